@@ -1,0 +1,1 @@
+"""Bayesian inference for Lévy-driven CARMA models on long series."""
