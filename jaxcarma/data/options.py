@@ -1,0 +1,85 @@
+"""The choices that settle how a file is read."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcarma.data.remarks import quoted
+from jaxcarma.errors import InputError
+
+CHOICES = {
+    "absent": ("fill", "missing"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "time_unit": ("s", "ms", "us", "ns", "number"),
+    "weekends": ("skip", "missing"),
+    "duplicates": ("first", "last", "mean"),
+    "decimal": (".", ","),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command-line flag of the same name.
+
+    Attributes:
+        column: The column of values, by name or by number from 1.
+        time: The column of times; several joined by commas ("date,time"); or "none".
+        yerr: The column of the measurement errors' standard deviations.
+        delta: The sampling interval.
+        transform: The name of a transform of the values.
+        absent: Whether the price transform fills absent prices or leaves them missing.
+        missing: Further spellings of a missing value, joined by commas; or "none".
+        duplicates: Which value to keep where one time has several.
+        decimal: The decimal mark.
+        date_order: The order of day, month and year in dates such as 01/02/2024.
+        time_unit: The unit of Unix times, or "number" for times that are not dates.
+        timezone: The zone of local times, such as "Europe/Berlin".
+        weekends: Whether a series of weekdays skips its weekends or has them missing.
+        encoding: The text encoding, such as "cp1251".
+        sheet: The sheet of a workbook, by name or by number from 1.
+    """
+
+    column: str | None = None
+    time: str | None = None
+    yerr: str | None = None
+    delta: float | None = None
+    transform: str | None = None
+    absent: str = "fill"
+    missing: str | None = None
+    duplicates: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    time_unit: str | None = None
+    timezone: str | None = None
+    weekends: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        checked_delta(self.delta, "--delta")
+        for name, choices in CHOICES.items():
+            if getattr(self, name) is not None:
+                check_choice(getattr(self, name), choices, "--" + name.replace("_", "-"))
+
+
+def check_choice(value: object, choices: tuple[str, ...], spelling: str) -> None:
+    """Refuse a value that is not one of an option's choices."""
+    if value not in choices:
+        allowed = " or ".join(map(repr, choices))
+        raise InputError(f"{spelling} must be {allowed}, not {quoted(value)}.")
+
+
+def checked_delta(delta: Any, spelling: str) -> float | None:
+    """The sampling interval as a positive finite float, if one was given."""
+    if delta is None:
+        return None
+    try:
+        given = np.asarray(delta)
+        number = float(given) if given.dtype.kind in "iufO" and given.ndim == 0 else math.nan
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{spelling} must be a positive, finite number, not {delta!r}.")
+    return number

@@ -1,0 +1,88 @@
+"""A time unit as text, and the calendar arithmetic that the text stands for."""
+
+import numpy as np
+
+SECONDS = {
+    "day": 86400.0,
+    "hour": 3600.0,
+    "minute": 60.0,
+    "second": 1.0,
+    "millisecond": 1e-3,
+    "microsecond": 1e-6,
+    "nanosecond": 1e-9,
+}
+MONTHS = {"year": 12.0, "month": 1.0}
+BUSINESS_DAYS = {"business day": 1.0}
+_MEASURES = {"second": SECONDS, "month": MONTHS, "business day": BUSINESS_DAYS}
+
+_DAY = np.timedelta64(1, "D")
+
+
+def format_unit(amount: float, measure: str) -> str:
+    """The shortest text for `amount` seconds, months or business days: '30 minutes'."""
+    sizes = _MEASURES[measure]
+    words = [word for word, size in sizes.items() if amount >= size * (1 - 1e-14)]
+    spellings = [(f"{amount / sizes[word]:.14g}", word) for word in words or list(sizes)[-1:]]
+    number, word = min(spellings, key=lambda spelling: len(spelling[0]))
+    return f"{number} {word}{'' if number == '1' else 's'}"
+
+
+def parse_unit(unit: str) -> tuple[float, str]:
+    """The inverse of `format_unit`."""
+    number, word = unit.removesuffix("s").split(" ", 1)
+    measure = next(name for name, sizes in _MEASURES.items() if word in sizes)
+    return float(number) * _MEASURES[measure][word], measure
+
+
+def advance(origin: np.datetime64, steps: np.ndarray, interval: float, measure: str) -> np.ndarray:
+    """The dates that lie `steps` intervals after `origin`."""
+    if measure == "second":
+        # Microseconds reach the centuries that nanoseconds overflow.
+        fine = interval < 1e-3 or origin != origin.astype("M8[us]")
+        tick, size = ("ns", interval * 1e9) if fine else ("us", interval * 1e6)
+        whole, part = _split(steps)
+        exact = round(size)
+        excess = 0.0 if abs(size - exact) < 1e-12 * size else size - exact
+        ticks = whole * exact + np.rint(whole * excess + part * size).astype(np.int64)
+        return origin.astype(f"M8[{tick}]") + ticks.astype(f"m8[{tick}]")
+    whole, part = _split(steps * interval)
+    before, after = _mark(origin, whole, measure), _mark(origin, whole + 1, measure)
+    length = after - before if measure == "month" else _DAY.astype("m8[us]")
+    return before + length * part
+
+
+def elapsed(origin: np.datetime64, dates: np.ndarray, measure: str) -> np.ndarray:
+    """The seconds, months or business days from `origin` to `dates`."""
+    if measure == "second":
+        return (dates - origin) / np.timedelta64(1, "s")
+    dates = dates.astype("M8[us]")
+    if measure == "month":
+        whole = (dates.astype("M8[M]") - origin.astype("M8[M]")).astype(np.int64)
+        whole -= dates < _mark(origin, whole, measure)
+        before = _mark(origin, whole, measure)
+        return whole + (dates - before) / (_mark(origin, whole + 1, measure) - before)
+    days = np.busday_offset(dates.astype("M8[D]"), 0, roll="backward")
+    whole = np.busday_count(origin.astype("M8[D]"), days)
+    return whole + np.minimum((dates - _mark(origin, whole, measure)) / _DAY, 1.0)
+
+
+def _split(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole and fractional parts, where rounding error alone makes no fraction."""
+    nearest = np.rint(steps)
+    steps = np.where(np.isclose(steps, nearest, rtol=1e-12, atol=1e-9), nearest, steps)
+    whole = np.floor(steps)
+    return whole.astype(np.int64), steps - whole
+
+
+def _mark(origin: np.datetime64, count: np.ndarray, measure: str) -> np.ndarray:
+    """`origin` moved by whole months or business days. A month's end stays a month's end."""
+    day = origin.astype("M8[D]")
+    clock = origin.astype("M8[us]") - day
+    if measure == "business day":
+        return np.busday_offset(day, count, roll="forward") + clock
+    month, one = day.astype("M8[M]"), np.timedelta64(1, "M")
+    months = month + count * one
+    last = (months + one).astype("M8[D]") - _DAY
+    if (day + _DAY).astype("M8[M]") != month:
+        return last + clock
+    return np.minimum(months.astype("M8[D]") + (day - month.astype("M8[D]")), last) + clock
