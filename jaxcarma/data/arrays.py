@@ -10,7 +10,7 @@ import numpy as np
 from jaxcarma.data import limits
 from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
-from jaxcarma.data.options import ReadOptions, checked_delta
+from jaxcarma.data.options import checked_delta
 from jaxcarma.data.remarks import Remarks, listed, quoted
 from jaxcarma.data.sentinels import find_sentinel
 from jaxcarma.data.series import Series
@@ -88,14 +88,12 @@ def as_times(times: Any, remarks: Remarks | None = None) -> Times:
             return Times(np.where(mask, np.array("NaT", times.dtype), times))
     import pandas as pd
 
-    from jaxcarma.data.timecolumn import parse_times
+    from jaxcarma.data.timecolumn import times_of_array
 
     if isinstance(times, pd.MultiIndex):
         raise InputError("The index has several levels: keep only the level of the times.")
     column = pd.Series(times).reset_index(drop=True)
-    return parse_times(
-        column, "times", ReadOptions(time_unit="number"), remarks or Remarks(), False
-    )
+    return times_of_array(column, remarks or Remarks())
 
 
 def _is_pandas(thing: Any, *classes: str) -> bool:

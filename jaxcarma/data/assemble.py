@@ -37,7 +37,7 @@ def assemble(
             warnings=tuple(remarks.warnings),
         )
 
-    rows = _without_untimed((values, times, yerr), remarks)
+    rows = _without_untimed((values, times, yerr), rules, remarks)
     rows = _without_repeats(_in_time_order(rows, remarks), rules, remarks)
     check_values(rows[0], rules)
     values, times, yerr = rows = _take(rows, _between_observed(rows[0], remarks))
@@ -87,6 +87,7 @@ def spread(values: np.ndarray, index: np.ndarray, filler: float) -> np.ndarray:
 
 def _place(wrong: np.ndarray, rules: Rules) -> str:
     row = int(wrong.argmax())
+    row = row if rules.rows is None else int(rules.rows[row])
     return rules.either(f"in data row {row + 1}", f"at position {row}")
 
 
@@ -115,17 +116,16 @@ def _between_observed(values: np.ndarray, remarks: Remarks) -> slice:
     return slice(first, len(values) - last)
 
 
-def _without_untimed(rows: Rows, remarks: Remarks) -> Rows:
+def _without_untimed(rows: Rows, rules: Rules, remarks: Remarks) -> Rows:
     values, times, _ = rows
     untimed = times.missing()
     if not untimed.any():
         return rows
     lost = untimed & ~np.isnan(values)
     if lost.any():
-        row = int(lost.argmax())
         raise InputError(
             f"The time is missing or infinite in {counted(int(lost.sum()), 'row')} with a value; "
-            f"the first is data row {row + 1}, with the value {values[row]:g}. Give each value "
+            f"the first is {values[lost][0]:g}, {_place(lost, rules)}. Give each value "
             "a time, or remove its row."
         )
     remarks.notes.append(f"Left out {counted(int(untimed.sum()), 'row')} without time or value.")

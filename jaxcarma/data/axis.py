@@ -23,6 +23,7 @@ class Rules:
     duplicates: str | None = None
     weekends: str | None = None
     from_file: bool = False
+    rows: np.ndarray | None = None  # where the series' rows stand in a longer table
 
     def either(self, for_file: str, for_array: str) -> str:
         return for_file if self.from_file else for_array

@@ -30,7 +30,8 @@ class ReadOptions:
         delta: The sampling interval.
         transform: The name of a transform of the values.
         absent: Whether the price transform fills absent prices or leaves them missing.
-        missing: Further spellings of a missing value, joined by commas; or "none".
+        missing: Further spellings of a missing value, joined by commas; "blank" for blank rows;
+            or "none" to keep numbers such as -999.
         duplicates: Which value to keep where one time has several.
         decimal: The decimal mark.
         date_order: The order of day, month and year in dates such as 01/02/2024.
@@ -62,6 +63,13 @@ class ReadOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), choices, "--" + name.replace("_", "-"))
+
+    @property
+    def missing_words(self) -> list[str]:
+        """The spellings that `missing` lists, in lower case."""
+        if self.missing is None:
+            return []
+        return [word.strip().lower() for word in str(self.missing).split(",")]
 
 
 def check_choice(value: object, choices: tuple[str, ...], spelling: str) -> None:

@@ -51,7 +51,9 @@ class Times:
     def offsets(self) -> np.ndarray:
         """Distances from the first time as float64, in seconds unless the times are numbers."""
         # Subtracting first keeps the digits that large integers would lose as floats.
-        offsets = self.points - self.points[0]
+        points = self.points
+        points = points.astype(np.float64, copy=False) if points.dtype.kind == "f" else points
+        offsets = points - points[0]
         if offsets.dtype.kind == "m":
             return offsets / np.timedelta64(1, "s")
         return offsets.astype(np.float64, copy=False)

@@ -61,13 +61,13 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
 
     if absent == "missing":
         index, returns = index[steps == 1], returns[steps == 1]
-    elif prices.times is not None and points > limits.MAX_GRID_PER_ROW * len(levels):
+    zeros = int(np.count_nonzero(returns == 0))  # before filling adds its own
+    if absent == "fill" and prices.times is not None:
         raise InputError(
             f"{gone:,} of {points:,} prices are absent, too many to fill. Give {leave_missing}, "
             f"or {ignore_times(rules)}. {' '.join(prices.warnings)}".strip()
         )
-    else:
-        limits.check_rows(points)
+    if absent == "fill":
         index, returns = np.arange(1, points), spread(returns, index - 1, 0.0)
     limits.check_enough(len(returns))
     if np.ptp(np.abs(returns)) <= 1e-9 * np.abs(returns).max():
@@ -81,7 +81,7 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
     fate = "filled with the last price" if absent == "fill" else "left missing"
     note = (
         f"Took log squared returns with Fuller's offset: {counted(gone, 'absent ' + noun)}"
-        f"{' ' + fate if gone else ''}, {counted(int((returns == 0).sum()), 'zero return')}."
+        f"{' ' + fate if gone else ''}, {counted(zeros, 'zero return')}."
     )
     warnings = prices.warnings
     if absent == "fill" and gone > MANY_FILLED * points:
