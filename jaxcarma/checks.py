@@ -1,0 +1,40 @@
+"""Checks of scalar settings, shared by every layer."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+from jaxcarma.errors import InputError
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, but it is {value!r}.") from None
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, but it is {number}.")
+    if most is not None and number > most:
+        raise InputError(f"{name} is {number:,}, above the limit of {most:,}.")
+    return number
+
+
+def finite_number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, but it is {value!r}.") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, but it is {number}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, but it is {number:g}.")
+    return number

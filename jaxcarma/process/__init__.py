@@ -1,0 +1,1 @@
+"""What a CARMA process is: its model, state space, spectra, drivers and simulation."""

@@ -1,0 +1,1 @@
+"""How JAX code is differentiated, compiled and run. Nothing here knows of CARMA."""

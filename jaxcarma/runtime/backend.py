@@ -1,0 +1,57 @@
+"""The device in use, its precision, and the settings that suit it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxcarma.errors import InputError
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Choices that change speed and memory on a kind of device, never the answer."""
+
+    shift_block: int
+    """Aliasing shifts evaluated at once."""
+    grid_cells: int
+    """Most (frequency, shift) pairs that one evaluation holds in memory."""
+    parallel: bool
+    """Whether to reduce whole arrays and use associative scans, instead of short loops."""
+
+
+CPU = Tuning(shift_block=10, grid_cells=2**22, parallel=False)
+ACCELERATOR = Tuning(shift_block=128, grid_cells=2**22, parallel=True)
+
+
+def device() -> Any:
+    """The device that new arrays go to; it follows ``jax.default_device``."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def tuning() -> Tuning:
+    return CPU if device().platform == "cpu" else ACCELERATOR
+
+
+def host_threads() -> int:
+    """How many programs are worth running at once on the current device."""
+    if tuning().parallel:
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
+        raise InputError(
+            "A likelihood needs float64: in float32 its rounding error is larger than the "
+            'posterior\'s detail. Call jax.config.update("jax_enable_x64", True) first, or build '
+            "and use it inside `with jax.enable_x64(True):`."
+        )

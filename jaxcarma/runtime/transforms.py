@@ -1,0 +1,50 @@
+"""Function transformations that make loops of data-dependent length fast and differentiable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+def forward_differentiable(function: Callable[..., T]) -> Callable[..., T]:
+    """Give ``function(vector, *data)`` derivatives of every order and mode, by forward mode.
+
+    Reverse mode cannot pass through a ``while_loop``. A short vector's Jacobian is cheap, and
+    multiplying by it can be transposed. ``data`` is treated as constant.
+    """
+
+    def with_jacobian(vector: Array, *data: Any) -> tuple[T, T]:
+        jacobian, value = jax.jacfwd(lambda x: (function(x, *data),) * 2, has_aux=True)(vector)
+        return value, jacobian
+
+    @jax.custom_jvp
+    def wrapped(vector: Array, *data: Any) -> T:
+        return function(vector, *data)
+
+    @wrapped.defjvp
+    def push_forward(primals: Any, tangents: Any) -> tuple[T, T]:
+        value, jacobian = forward_differentiable(with_jacobian)(*primals)
+        return value, jax.tree.map(lambda columns: columns @ tangents[0], jacobian)
+
+    return wrapped
+
+
+@custom_vmap
+def batch_max(count: Array) -> Array:
+    """``count`` itself, or under ``vmap`` its maximum over the batch.
+
+    A loop bound or a branch taken from this stays a true loop or branch in batched code.
+    """
+    return count
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(count, axis=0) if batched[0] else count), False
