@@ -1,0 +1,16 @@
+"""How well a model explains a series.
+
+``whittle``, ``debiased``, ``kalman`` and ``exact`` each take a series and return a function from
+a `CARMA` to a log-likelihood, which works under ``jit``, ``grad``, ``hessian`` and ``vmap``. It
+is minus infinity for a model that is not stationary. The function is also a pytree: pass it to
+a jitted function as an argument, and a new series of the same length compiles nothing.
+"""
+
+from jaxcarma.likelihood.circulant import exact
+from jaxcarma.likelihood.estimator import difference_estimator
+from jaxcarma.likelihood.expected_periodogram import debiased
+from jaxcarma.likelihood.frequency_sum import whittle
+from jaxcarma.likelihood.grouping import subsampled
+from jaxcarma.likelihood.kalman_filter import kalman
+
+__all__ = ["debiased", "difference_estimator", "exact", "kalman", "subsampled", "whittle"]

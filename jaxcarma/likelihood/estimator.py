@@ -1,0 +1,164 @@
+"""The grouped difference estimator of a log-likelihood that is a sum over groups of data.
+
+Nothing here knows of spectra or CARMA. ``terms(position)`` returns a function from one group to
+its log-likelihood, so that work shared by all groups is done once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxcarma.checks import whole_number
+from jaxcarma.errors import InputError
+from jaxcarma.runtime.backend import require_float64
+from jaxcarma.runtime.pytree import pytree, static
+
+Terms = Callable[[Any], Callable[[Any], Array]]
+
+_NUMBERS_AT_ONCE = 2**21
+
+
+class Estimate(NamedTuple):
+    value: Array
+    """The estimate less half its variance, so that its exponential is nearly unbiased."""
+    variance: Array
+
+
+class Taylor(NamedTuple):
+    """Second-order expansions; any leading axis runs over groups."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+
+    def __call__(self, step: Any) -> Any:
+        slope = self.gradient + (self.hessian * step).sum(axis=-1) / 2
+        return self.value + (slope * step).sum(axis=-1)
+
+
+def control_variates(terms: Terms, groups: Any, centre: Any) -> Taylor:
+    """Each group's value, gradient and Hessian at ``centre``, in batches that bound the memory."""
+    flat, unravel = ravel_pytree(centre)
+
+    def expand(group: Any) -> Taylor:
+        # Auxiliary outputs carry the lower orders out of the one pass that makes the Hessian.
+        def value(x: Array) -> tuple[Array, Array]:
+            return (terms(unravel(x))(group),) * 2
+
+        hessian, level = jax.hessian(value, has_aux=True)(flat)
+        return Taylor(level, jax.grad(value, has_aux=True)(flat)[0], hessian)
+
+    count = len(jax.tree.leaves(groups)[0])
+    per_group = max(leaf.size for leaf in jax.tree.leaves(groups)) // count * len(flat) ** 2
+    batches = -(-count * per_group // _NUMBERS_AT_ONCE)
+    if batches == 1:
+        return jax.vmap(expand)(groups)
+    # The last batch wraps round, so that all have one shape and one copy is compiled.
+    size = -(-count // batches)
+    index = (jnp.arange(batches * size) % count).reshape(batches, size)
+    stacked = lax.map(lambda rows: jax.vmap(expand)(_take(groups, rows)), index)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+
+
+def _take(tree: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x).at[rows].get(mode="promise_in_bounds"), tree)
+
+
+@pytree
+class DifferenceEstimator:
+    """sum(q) + (G / m) sum over a sample of (l - q), where q are the control variates.
+
+    The first ``always`` groups are summed in full, and ``size`` groups are drawn from the rest.
+    Those two numbers are data, so changing them compiles nothing; both are multiples of ``chunk``.
+    """
+
+    terms: Terms
+    groups: Any
+    centre: Any
+    variates: Taylor
+    total: Taylor
+    always: Any
+    """None for an estimator that is a single chunk, drawn from all the groups."""
+    size: Any
+    chunk: int = static()
+    num_auxiliary: int = static()
+    """The length of ``uniforms``; the first ``size`` are used."""
+
+    def __call__(self, position: Any, uniforms: Array) -> Estimate:
+        """The bias-corrected estimate from the groups that ``uniforms``, in [0, 1), pick out."""
+        value, variance = self.unbiased(position, uniforms)
+        return Estimate(value - variance / 2, variance)
+
+    def unbiased(self, position: Any, uniforms: Array) -> tuple[Array, Array]:
+        """Unbiased estimates of the log-likelihood, and of that estimate's variance."""
+        step = ravel_pytree(position)[0] - ravel_pytree(self.centre)[0]
+        term, always = self.terms(position), 0 if self.always is None else self.always
+        pool = len(self.variates.value) - always
+        drawn = always + jnp.minimum((uniforms * pool).astype(int), pool - 1)
+
+        def residuals(rows: Array) -> Array:
+            return jax.vmap(term)(_take(self.groups, rows)) - _take(self.variates, rows)(step)
+
+        def add_chunk(number: Array, sums: Array) -> Array:
+            first = number * self.chunk
+            sampled = first >= always
+            sample = lax.dynamic_slice(drawn, [jnp.maximum(first - always, 0)], [self.chunk])
+            residual = residuals(jnp.where(sampled, sample, first + jnp.arange(self.chunk)))
+            parts = jnp.stack([~sampled * residual, sampled * residual, sampled * residual**2])
+            return sums + parts.sum(axis=1)
+
+        if self.always is None:
+            residual = residuals(drawn)
+            certain, linear, squares = 0.0, residual.sum(), (residual**2).sum()
+        else:
+            chunks = (always + self.size) // self.chunk
+            certain, linear, squares = lax.fori_loop(0, chunks, add_chunk, jnp.zeros(3))
+        spread = jnp.maximum(squares - linear**2 / self.size, 0) / (self.size - 1)
+        return self.total(step) + certain + pool * linear / self.size, pool**2 * spread / self.size
+
+
+def assemble(
+    terms: Terms, groups: Any, centre: Any, variates: Taylor, size: int
+) -> DifferenceEstimator:
+    """The paper's estimator: ``size`` groups drawn from all of them."""
+    total = Taylor(*(part.sum(axis=0) for part in variates))
+    return DifferenceEstimator(terms, groups, centre, variates, total, None, size, size, size)
+
+
+@pytree
+class _Curried:
+    function: Callable[[Any, Any], Array] = static()
+
+    def __call__(self, position: Any) -> Callable[[Any], Array]:
+        return lambda group: self.function(position, group)
+
+
+def from_terms(terms: Terms, groups: Any, centre: Any, subsample_size: int) -> DifferenceEstimator:
+    require_float64()
+    size = whole_number("subsample_size", subsample_size, 2)
+    groups, centre = jax.tree.map(jnp.asarray, groups), jax.tree.map(lambda x: x * 1.0, centre)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(groups)}
+    if len(lengths) != 1 or () in lengths:
+        raise InputError("Every array in groups needs the same first axis, one entry for a group.")
+    return assemble(terms, groups, centre, _control_variates(terms, groups, centre), size)
+
+
+_control_variates = jax.jit(control_variates)
+
+
+def difference_estimator(
+    log_likelihood: Callable[[Any, Any], Array], groups: Any, centre: Any, subsample_size: int = 10
+) -> DifferenceEstimator:
+    """A subsampling estimator of the sum of ``log_likelihood(position, group)`` over all groups.
+
+    ``groups`` is a pytree whose first axis runs over groups, and ``centre`` the position, any
+    pytree, at which control variates are built: use the posterior mode. The result maps
+    ``(position, uniforms)`` to ``(value, variance)``, which is what `pseudo_marginal` takes.
+    """
+    return from_terms(_Curried(log_likelihood), groups, centre, subsample_size)

@@ -1,0 +1,158 @@
+"""One step of the Kalman filter, in forms that subtract no nearly equal variances.
+
+The textbook update does, on a smooth series: its prediction variance can be 1e-20 of its
+variance, and then comes out negative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Step(NamedTuple):
+    """The move to an observation's time."""
+
+    matrix: Array
+    shock: Any
+
+
+class Belief(NamedTuple):
+    """The state given the observations so far."""
+
+    mean: Array
+    covariance: Any
+
+
+class News(NamedTuple):
+    """What was expected of an observation, whether or not it was then made."""
+
+    prediction: Array
+    variance: Array
+    gain: Array
+
+
+class Recursion(NamedTuple):
+    stationary: Callable[[int], Belief]
+    step: Callable[[Array, Array], Step]
+    assimilate: Callable[[Belief, Step, Array, Array, Array], tuple[Belief, News]]
+    """Predict, then observe y unless it is NaN."""
+    scalar: bool
+
+
+def dot(left: Any, right: Any) -> Array:
+    terms = [left[k] * right[k] for k in range(len(right))]
+    return sum(terms[1:], terms[0])
+
+
+def _reciprocal(variance: Array) -> Array:
+    """Zero for a variance of zero: that direction is known, and explains nothing."""
+    positive = variance > 0
+    return jnp.where(positive, 1 / jnp.where(positive, variance, 1), 0)
+
+
+# Any order. A covariance is (columns, weights), meaning columns' diag(weights) columns, and is
+# updated by weighted Gram-Schmidt (Thornton's square-root-free filter).
+
+
+def _factored_stationary(p: int) -> Belief:
+    return Belief(jnp.zeros(p), (jnp.eye(p), jnp.ones(p)))
+
+
+def _factored_step(change: Array, covariance: Array) -> Step:
+    columns, weights = [], []
+    for j in range(len(change)):
+        weights.append(jnp.maximum(covariance[j, j], 0))
+        columns.append(
+            covariance[j] * _reciprocal(covariance[j, j]) * (np.arange(len(change)) >= j)
+        )
+        covariance = covariance - columns[j][:, None] * covariance[j]
+    return Step(change + np.eye(len(change)), (jnp.stack(columns), jnp.stack(weights)))
+
+
+def _factored_assimilate(
+    belief: Belief, step: Step, b: Array, y: Array, noise: Array
+) -> tuple[Belief, News]:
+    p, seen = len(b), ~jnp.isnan(y)
+    moved = (jnp.concatenate([belief.covariance[0], belief.mean[None]])[:, None] * step.matrix).sum(
+        -1
+    )
+    columns, mean = jnp.concatenate([moved[:p], step.shock[0], jnp.zeros((1, p))]), moved[p]
+    weights = jnp.concatenate([belief.covariance[1], step.shock[1], noise[None]])
+
+    observed = (columns * b).sum(axis=1) + np.eye(2 * p + 1)[-1]
+    variance = (weights * observed**2).sum()
+    link = (columns * (weights * observed)[:, None]).sum(axis=0)
+    gain, prediction = link * jnp.where(seen, 1 / variance, 0), (b * mean).sum()
+    columns = columns - observed[:, None] * gain
+
+    factor, diagonal = [], []
+    for j in range(p):
+        products = (columns * (weights * columns[:, j])[:, None]).sum(axis=0)
+        diagonal.append(products[j])
+        factor.append(products * _reciprocal(products[j]))
+        columns = (columns - columns[:, j, None] * factor[j]) * (np.arange(p) > j)
+    covariance = (jnp.stack(factor), jnp.stack(diagonal))
+    mean = mean + gain * (jnp.where(seen, y, 0) - prediction)
+    return Belief(mean, covariance), News(prediction, variance, link / variance)
+
+
+# Orders one and two, in scalars, which a CPU runs many times faster. A covariance is
+# (P00, P01, P11, det P), and the update is (noise P + det P n n') / S with n normal to b.
+
+
+def _planar_stationary(p: int) -> Belief:
+    one, zero = jnp.ones(()), jnp.zeros(())
+    return Belief(jnp.zeros(p), (one, zero, one, one))
+
+
+def _planar_step(change: Array, covariance: Array) -> Step:
+    # One state is two, of which the second is white noise that nothing observes.
+    Q = covariance if len(change) == 2 else jnp.diag(jnp.stack([covariance[0, 0], 1.0]))
+    shock = jnp.stack([Q[0, 0], Q[0, 1], Q[1, 1], Q[0, 0] * Q[1, 1] - Q[0, 1] ** 2])
+    return Step(change + np.eye(len(change)), shock)
+
+
+def _planar_assimilate(
+    belief: Belief, step: Step, b: Array, y: Array, noise: Array
+) -> tuple[Belief, News]:
+    p, seen, F = len(b), ~jnp.isnan(y), step.matrix
+    F00, F01, F10, F11 = (F[i, j] if max(i, j) < p else 0.0 for i in (0, 1) for j in (0, 1))
+    b0, b1 = b[0], b[1] if p == 2 else 0.0
+    (P00, P01, P11, det), (Q00, Q01, Q11, det_Q) = belief.covariance, step.shock
+
+    upper, lower = (
+        (F00 * P00 + F01 * P01, F00 * P01 + F01 * P11),
+        (F10 * P00 + F11 * P01, F10 * P01 + F11 * P11),
+    )
+    M00, M01, M11 = dot(upper, (F00, F01)), dot(upper, (F10, F11)), dot(lower, (F10, F11))
+    det = det * (F00 * F11 - F01 * F10) ** 2 + det_Q + Q11 * M00 + Q00 * M11 - 2 * Q01 * M01
+    P00, P01, P11 = M00 + Q00, M01 + Q01, M11 + Q11
+
+    link = (P00 * b0 + P01 * b1, P01 * b0 + P11 * b1)
+    variance = dot(link, (b0, b1)) + noise
+    inverse = jnp.where(seen, 1 / variance, 0)
+    kept, across = jnp.where(seen, noise * inverse, 1), det * inverse
+    covariance = (
+        kept * P00 + across * (b1 * b1),
+        kept * P01 - across * (b0 * b1),
+        kept * P11 + across * (b0 * b0),
+        kept * det,
+    )
+    predicted = [dot(F[i], belief.mean) for i in range(p)]
+    prediction = dot(b, predicted)
+    pull = (jnp.where(seen, y, 0) - prediction) * inverse
+    mean = jnp.stack([predicted[i] + link[i] * pull for i in range(p)])
+    return Belief(mean, covariance), News(prediction, variance, jnp.stack(link[:p]) / variance)
+
+
+FACTORED = Recursion(_factored_stationary, _factored_step, _factored_assimilate, scalar=False)
+PLANAR = Recursion(_planar_stationary, _planar_step, _planar_assimilate, scalar=True)
+
+
+def recursion_for(p: int) -> Recursion:
+    return PLANAR if p <= 2 else FACTORED

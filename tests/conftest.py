@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("JAXCARMA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def real_data():
+    """The path of a real series. They are not distributed, so the test skips without them."""
+
+    def find(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"{name} is absent: set JAXCARMA_DATA to its folder")
+        return DATA / name
+
+    return find

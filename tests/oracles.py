@@ -1,0 +1,121 @@
+"""Reference computations that share no code with the package: companion form, roots, mpmath."""
+
+import mpmath
+import numpy as np
+import scipy.linalg
+import scipy.stats
+
+import jaxcarma as jc
+
+
+def random_roots(rng, count, low, high):
+    roots = []
+    while len(roots) < count:
+        size = np.exp(rng.uniform(np.log(low), np.log(high)))
+        if count - len(roots) >= 2 and rng.random() < 0.5:
+            damping = np.exp(rng.uniform(np.log(0.01), 0))
+            root = size * (-damping + 1j * np.sqrt(1 - damping**2))
+            roots += [root, root.conjugate()]
+        else:
+            roots.append(-size)
+    return np.array(roots)
+
+
+def random_model(rng, p, q, low=0.1, high=10.0, **others):
+    alpha = np.poly(random_roots(rng, p, low, high)).real[1:]
+    beta = np.atleast_1d(np.poly(1 / random_roots(rng, q, low, high))).real[1:]
+    return jc.CARMA(alpha, beta, sigma2=np.exp(rng.normal()), **others)
+
+
+def _residues(model):
+    """gamma(t) = sum of weight * exp(root * |t|). The roots must be distinct."""
+    alpha = [mpmath.mpf(1), *map(mpmath.mpf, model.alpha.tolist())]
+    beta = [*map(mpmath.mpf, model.beta.tolist()[::-1]), mpmath.mpf(1)]
+    slope = [c * (len(alpha) - 1 - k) for k, c in enumerate(alpha[:-1])]
+
+    def value(coefficients, z):
+        return sum(c * z**k for k, c in enumerate(coefficients[::-1]))
+
+    companion = mpmath.matrix(np.eye(len(slope), k=-1).tolist())
+    companion[0, :] = -mpmath.matrix([alpha[1:]])
+    roots = [-alpha[1]] if len(slope) == 1 else mpmath.eig(companion, right=False)
+    sigma2 = mpmath.mpf(float(model.sigma2))
+    return [
+        (z, sigma2 * value(beta, z) * value(beta, -z) / (value(slope, z) * value(alpha, -z)))
+        for z in roots
+    ]
+
+
+def precise_aliased_spectrum(model, omega, delta):
+    with mpmath.workdps(120):
+        terms = [(mpmath.exp(root * delta), weight) for root, weight in _residues(model)]
+        sums = [
+            sum(
+                w * (1 - r**2) / (1 - 2 * r * mpmath.cos(mpmath.mpf(x) * delta) + r**2)
+                for r, w in terms
+            )
+            for x in omega
+        ]
+        return np.array([float((s.real + model.noise) * delta / (2 * mpmath.pi)) for s in sums])
+
+
+def precise_log_density(model, times, y, yerr=None):
+    """The dense Gaussian density at 80 digits, for series too smooth for float64."""
+    with mpmath.workdps(80):
+        terms, n = _residues(model), len(y)
+        extra = float(model.noise) + (np.zeros(n) if yerr is None else yerr**2)
+        covariance = mpmath.diag(extra.tolist())
+        for i in range(n):
+            for j in range(i + 1):
+                lag = abs(mpmath.mpf(times[i]) - mpmath.mpf(times[j]))
+                covariance[i, j] += sum(w * mpmath.exp(z * lag) for z, w in terms).real
+                covariance[j, i] = covariance[i, j]
+        factor, white = mpmath.cholesky(covariance), []
+        for i in range(n):
+            known = sum(factor[i, j] * white[j] for j in range(i))
+            white.append((mpmath.mpf(y[i]) - float(model.mean) - known) / factor[i, i])
+        total = sum(2 * mpmath.log(factor[i, i]) + white[i] ** 2 for i in range(n))
+        return float(-(total + n * mpmath.log(2 * mpmath.pi)) / 2)
+
+
+def autocovariance(model, lag):
+    p, q = model.order
+    matrix = np.eye(p, k=1)
+    matrix[-1] = -model.alpha[::-1]
+    last = np.eye(p)[-1]
+    stationary = scipy.linalg.solve_continuous_lyapunov(matrix, -np.outer(last, last))
+    b = np.concatenate([[1.0], model.beta, np.zeros(p - q - 1)])
+    unique, where = np.unique(np.abs(lag), return_inverse=True)
+    values = scipy.linalg.expm(matrix * unique[:, None, None]) @ stationary @ b @ b
+    return model.sigma2 * values[where].reshape(np.shape(lag))
+
+
+def covariance(model, times, yerr=None):
+    extra = model.noise + (np.zeros(len(times)) if yerr is None else yerr**2)
+    return autocovariance(model, times[:, None] - times) + np.diag(extra)
+
+
+def dense_log_density(model, times, y, yerr=None):
+    seen = ~np.isnan(y)
+    matrix = covariance(model, times[seen], None if yerr is None else yerr[seen])
+    factor = scipy.stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))
+    return scipy.stats.multivariate_normal(np.full(seen.sum(), model.mean), factor).logpdf(y[seen])
+
+
+def spectrum(model, omega):
+    z = 1j * np.asarray(omega)
+    ratio = np.polyval([*model.beta[::-1], 1.0], z) / np.polyval([1.0, *model.alpha], z)
+    return model.sigma2 / (2 * np.pi) * np.abs(ratio) ** 2
+
+
+def truncated_spectrum(model, omega, delta, K):
+    grid = np.asarray(omega)[..., None] + 2 * np.pi / delta * np.arange(-K, K + 1)
+    return spectrum(model, grid).sum(axis=-1) + model.noise * delta / (2 * np.pi)
+
+
+def expected_periodogram(model, n, delta):
+    """The FFT form of Sykulski et al. (2019), at k = 1 ... (n - 1) // 2."""
+    lags = np.arange(n)
+    tapered = autocovariance(model, lags * delta) * (1 - lags / n)
+    total = 2 * np.fft.fft(tapered).real - tapered[0] + model.noise
+    return delta / (2 * np.pi) * total[1 : (n + 1) // 2]
