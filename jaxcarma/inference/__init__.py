@@ -1,0 +1,1 @@
+"""From a likelihood to posterior draws: priors, the mode, the kernel, chains, the order."""

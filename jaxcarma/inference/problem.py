@@ -1,0 +1,117 @@
+"""A series in standard units: mean zero, variance one, and one time unit between values.
+
+All inference runs in these units, so a change of the user's units can only rescale its result.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcarma.errors import InputError
+from jaxcarma.likelihood import fourier, kalman_filter
+from jaxcarma.process.model import CARMA, rescale
+from jaxcarma.runtime.programs import place
+from jaxcarma.runtime.pytree import pytree
+
+_LONGEST_STRETCH = 8.0
+"""Intervals that a gap shrinks to when uneven times are laid on a grid for starting values."""
+
+
+@pytree
+class Units:
+    """The user's units, in terms of the standard ones."""
+
+    delta: Any
+    scale: Any
+    centre: Any
+
+    def to_user(self, model: CARMA) -> CARMA:
+        return rescale(model, self.delta, self.scale, self.centre)
+
+    def to_standard(self, model: CARMA) -> CARMA:
+        return rescale(model, 1 / self.delta, 1 / self.scale, -self.centre / self.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    values: np.ndarray
+    """NaN marks a hole."""
+    times: np.ndarray | None
+    yerr: np.ndarray | None
+    units: Units
+    padded_length: int = 0
+    """Series padded to one length share their compiled Kalman filter."""
+
+    @functools.cached_property
+    def holes(self) -> int:
+        return int(np.isnan(self.values).sum())
+
+    @property
+    def n(self) -> int:
+        return len(self.values) - self.holes
+
+    @property
+    def span(self) -> float:
+        return float(len(self.values) if self.times is None else self.times[-1] + 1)
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The shortest gap of which there are many: uneven times see past the median gap."""
+        return 1.0 if self.times is None else float(np.quantile(np.diff(self.times), 0.1))
+
+    @property
+    def irregularity(self) -> str:
+        """What keeps the series from a Fourier transform; empty if nothing does."""
+        if self.times is not None:
+            return "uneven times"
+        if self.yerr is not None:
+            return "measurement errors"
+        return f"{self.holes:,} missing value{'s' * (self.holes > 1)}" if self.holes else ""
+
+    @functools.cached_property
+    def fourier(self) -> fourier.Fourier:
+        """The transform. For an irregular series it is of an interpolation, and is then good only
+        for starting values."""
+        return fourier.transform(self._interpolated(), 1.0)
+
+    def _interpolated(self) -> np.ndarray:
+        if self.times is None:
+            if not self.holes:
+                return self.values
+            seen = np.flatnonzero(~np.isnan(self.values))
+            return np.interp(np.arange(len(self.values)), seen, self.values[seen])
+        times = self.times
+        if self.span > _LONGEST_STRETCH * self.n:
+            times = np.append(0, np.cumsum(np.minimum(np.diff(times), _LONGEST_STRETCH)))
+        return np.interp(np.arange(max(math.floor(times[-1]) + 1, 8)), times, self.values)
+
+    @functools.cached_property
+    def kalman(self) -> kalman_filter.Kalman:
+        gaps = 1.0 if self.times is None else kalman_filter.gaps_before(self.times)
+        return place(kalman_filter.build(self.values, gaps, self.yerr, self.padded_length))
+
+
+def standardise(
+    values: np.ndarray,
+    delta: float,
+    times: np.ndarray | None = None,
+    yerr: np.ndarray | None = None,
+) -> Problem:
+    with np.errstate(all="ignore"):
+        centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
+    if not 1e-100 < scale < 1e100:
+        raise InputError(
+            f"The series' standard deviation is {scale:g}, too extreme for its square to be held "
+            "in a float. Change its units."
+        )
+    return Problem(
+        (values - centre) / scale,
+        None if times is None else (times - times[0]) / delta,
+        None if yerr is None else yerr / scale,
+        Units(delta, scale, centre),
+    )
