@@ -1,5 +1,23 @@
 """Lévy processes for `jaxcarma.simulate`. Each has mean zero and unit variance per unit time."""
 
-from jaxcarma.process.drivers import Brownian, Gamma, TwoSidedPoisson
+from jaxcarma.process.drivers import (
+    Brownian,
+    CompoundPoisson,
+    Gamma,
+    GridDriver,
+    JumpDriver,
+    NormalInverseGaussian,
+    TwoSidedPoisson,
+    VarianceGamma,
+)
 
-__all__ = ["Brownian", "Gamma", "TwoSidedPoisson"]
+__all__ = [
+    "Brownian",
+    "CompoundPoisson",
+    "Gamma",
+    "GridDriver",
+    "JumpDriver",
+    "NormalInverseGaussian",
+    "TwoSidedPoisson",
+    "VarianceGamma",
+]

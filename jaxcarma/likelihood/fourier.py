@@ -21,7 +21,7 @@ class Fourier(NamedTuple):
     delta: float
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         """The number of frequencies strictly between zero and the Nyquist frequency."""
         return (self.n - 1) // 2
 

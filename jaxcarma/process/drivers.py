@@ -7,13 +7,15 @@ add one, subclass either; the command line finds it through ``DRIVERS``.
 from __future__ import annotations
 
 import abc
+import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcarma.checks import positive_number
+from jaxcarma.checks import finite_number, positive_number
+from jaxcarma.errors import InputError
 
 
 class GridDriver(abc.ABC):
@@ -44,6 +46,10 @@ class JumpDriver(abc.ABC):
 Driver = GridDriver | JumpDriver
 
 
+def _keep_positive(driver: Driver, name: str) -> None:
+    object.__setattr__(driver, name, positive_number(name, getattr(driver, name)))
+
+
 @dataclass(frozen=True)
 class Brownian(GridDriver):
     """Standard Brownian motion. The simulation is exact."""
@@ -61,7 +67,7 @@ class Gamma(GridDriver):
     shape: float = 1.0
 
     def __post_init__(self) -> None:
-        positive_number("shape", self.shape)
+        _keep_positive(self, "shape")
 
     def increments(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
         return (rng.standard_gamma(self.shape * step, size) - self.shape * step) / math.sqrt(
@@ -76,14 +82,150 @@ class TwoSidedPoisson(JumpDriver):
     rate: float = 1.0
 
     def __post_init__(self) -> None:
-        positive_number("rate", self.rate)
+        _keep_positive(self, "rate")
 
     def jumps(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return rng.choice([-1.0, 1.0], size) / math.sqrt(self.rate)
+
+
+@dataclass(frozen=True)
+class CompoundPoisson(JumpDriver):
+    """Jumps drawn from ``law``, rescaled to unit variance and less their mean. It is exact.
+
+    ``law`` is a SciPy distribution, such as ``scipy.stats.expon()``, which knows its moments; or a
+    function ``(rng, size) -> jumps``, whose ``mean`` and ``variance`` must be stated. Without a
+    law the jumps are normal, by default with mean zero.
+    """
+
+    rate: float = 1.0
+    law: Any = None
+    mean: float | None = None
+    variance: float | None = None
+
+    def __post_init__(self) -> None:
+        _keep_positive(self, "rate")
+        mean, variance = self._moments
+        if variance < 0:
+            raise InputError(f"The jumps' variance cannot be negative, but it is {variance:g}.")
+        if mean == 0 and variance == 0:
+            raise InputError("The jumps' mean and variance are both zero, so nothing would move.")
+
+    @functools.cached_property
+    def _moments(self) -> tuple[float, float]:
+        mean, variance = self.mean, self.variance
+        if self.law is None:
+            mean, variance = 0.0 if mean is None else mean, 1.0 if variance is None else variance
+        elif hasattr(self.law, "rvs") or hasattr(self.law, "sample"):
+            if mean is not None or variance is not None:
+                raise InputError("A SciPy law knows its moments: leave out mean and variance.")
+            mean, variance = _scipy_moments(self.law)
+        elif not callable(self.law):
+            raise InputError(
+                "law must be a SciPy distribution or a function (rng, size) -> jumps, but it is "
+                f"{self.law!r}."
+            )
+        elif mean is None or variance is None:
+            raise InputError("With a function as the law, state its jumps' mean and variance.")
+        variance = finite_number("The jumps' variance", variance)
+        return finite_number("The jumps' mean", mean), variance
+
+    def jumps(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        mean, variance = self._moments
+        if self.law is None:
+            drawn = rng.normal(mean, math.sqrt(variance), size)
+        elif hasattr(self.law, "rvs"):
+            drawn = self.law.rvs(size=size, random_state=rng)
+        elif hasattr(self.law, "sample"):
+            drawn = self.law.sample(size, rng=rng)
+        else:
+            drawn = self.law(rng, size)
+        drawn = np.asarray(drawn)
+        if drawn.shape != (size,) or drawn.dtype.kind not in "biuf" or not np.isfinite(drawn).all():
+            raise InputError(
+                f"Asked for {size} jumps, the law must return that many finite real numbers, but "
+                f"it returned {np.array2string(drawn, threshold=6)}, of shape {drawn.shape}."
+            )
+        return drawn.astype(float) * self._scale
+
+    @property
+    def drift(self) -> float:
+        return -self.rate * self._moments[0] * self._scale
+
+    @property
+    def _scale(self) -> float:
+        mean, variance = self._moments
+        return 1 / (math.sqrt(self.rate) * math.hypot(mean, math.sqrt(variance)))
+
+
+def _scipy_moments(law: Any) -> tuple[float, float]:
+    try:
+        return float(law.mean()), float(law.var() if hasattr(law, "rvs") else law.variance())
+    except (AttributeError, TypeError):
+        raise InputError(
+            "law must be a distribution of one number with its parameters given, like "
+            f"scipy.stats.gamma(2.0), but it is {law!r}."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Subordinated(GridDriver):
+    """Brownian motion with drift, on a random clock of mean t and variance t / shape.
+
+    The drift accounts for a share asymmetry^2 of the variance, and gives the skewness its sign.
+    """
+
+    shape: float = 1.0
+    asymmetry: float = 0.0
+
+    def __post_init__(self) -> None:
+        _keep_positive(self, "shape")
+        asymmetry = finite_number("asymmetry", self.asymmetry)
+        if abs(asymmetry) >= 1:
+            raise InputError(f"asymmetry must be above -1 and below 1, but it is {asymmetry:g}.")
+        object.__setattr__(self, "asymmetry", asymmetry)
+
+    @abc.abstractmethod
+    def _clock(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
+        """How far the clock moves in each step."""
+
+    def increments(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
+        clock = self._clock(rng, step, size)
+        diffusion = np.sqrt((1 - self.asymmetry**2) * clock) * rng.standard_normal(size)
+        return self.asymmetry * math.sqrt(self.shape) * (clock - step) + diffusion
+
+
+@dataclass(frozen=True)
+class VarianceGamma(_Subordinated):
+    """Brownian motion on a gamma clock. If symmetric, L(1) has excess kurtosis 3 / shape.
+
+    ``asymmetry``, between -1 and 1, skews it: near 1 it becomes `Gamma`.
+    """
+
+    def _clock(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
+        return rng.standard_gamma(self.shape * step, size) / self.shape
+
+
+@dataclass(frozen=True)
+class NormalInverseGaussian(_Subordinated):
+    """Brownian motion on an inverse Gaussian clock, with more small jumps than `VarianceGamma`.
+
+    L(1) has skewness 3 a / sqrt(shape) and excess kurtosis 3 (1 + 4 a^2) / shape, where a is the
+    ``asymmetry``, between -1 and 1.
+    """
+
+    def _clock(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
+        # Michael, Schucany and Haas's method. The small root is the reciprocal of the large one:
+        # its usual formula cancels over a short step.
+        half = rng.standard_normal(size) ** 2 / (2 * self.shape * step)
+        root = 1 + half + np.sqrt(half) * np.sqrt(half + 2)
+        return step * np.where(rng.random(size) * (1 + root) < 1, root, 1 / root)
 
 
 DRIVERS: dict[str, type[Driver]] = {
     "brownian": Brownian,
     "gamma": Gamma,
     "two-sided-poisson": TwoSidedPoisson,
+    "compound-poisson": CompoundPoisson,
+    "variance-gamma": VarianceGamma,
+    "normal-inverse-gaussian": NormalInverseGaussian,
 }

@@ -69,11 +69,16 @@ def _square_root(covariance: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
+def _cells_wanted(rates: np.ndarray, step: float) -> float:
+    """No root is faster than twice the largest of the ladder's rates."""
+    return _CELLS_PER_RADIAN * 2 * rates.max() * step
+
+
 def _grid_shocks(driver: GridDriver, rates: np.ndarray, step: float) -> tuple[int, Any]:
     """Each cell's increment is spread evenly over it. The variance that this smoothing loses, a
     share of about (fastest root x cell)^2 / 12, is added as Gaussian noise: so the second moments
     are exact for every driver, and one cell is exact for Brownian motion."""
-    wanted = math.ceil(_CELLS_PER_RADIAN * 2 * rates.max() * step)
+    wanted = math.ceil(_cells_wanted(rates, step))
     cells = 1 if driver.gaussian else min(max(wanted, _FEWEST_CELLS), _MOST_CELLS)
     cell, whole = _move(rates, step / cells), _move(rates, step).covariance
     kernel = [cell.response * cells / step]
@@ -137,8 +142,13 @@ def _stationary_state(driver: Driver, model: CARMA, rates: np.ndarray, rng: Any)
     if isinstance(driver, JumpDriver):
         # What remembers more jumps than this is Gaussian, by the central limit theorem.
         past = min(past, _PAST_JUMPS / driver.rate)
-    *_, (states, _) = _run(driver, rates, state, past / _PAST_STEPS, _PAST_STEPS, rng)
-    return states[-1]
+    while True:
+        step = past / _PAST_STEPS
+        *_, (states, _) = _run(driver, rates, state, step, _PAST_STEPS, rng)
+        if isinstance(driver, JumpDriver) or _cells_wanted(rates, step) <= _MOST_CELLS:
+            return states[-1]
+        # That grid was too coarse for the fast roots and left them Gaussian: go on with a finer.
+        state, past = states[-1], step
 
 
 def simulate(
