@@ -7,7 +7,6 @@ slow roots. Polynomials are stored with ascending powers along their first axis.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -55,7 +54,7 @@ def squared_on_circle(polynomial: Any, u: Any) -> Any:
     return real**2 + slope**2 * (u - u * u / 4)
 
 
-@functools.cache
+# These tables are not cached: JAX remembers an array by identity, in the precision of its first use.
 def _cross_powers(size: int) -> np.ndarray:
     """[k, i, j] is the coefficient of u^k in Re(s^i conj(s)^j)."""
     real_powers = np.zeros((size + 1, size + 1))
@@ -68,7 +67,6 @@ def _cross_powers(size: int) -> np.ndarray:
     return table
 
 
-@functools.cache
 def _expansion(p: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """For each set of ``size`` columns: its members, and the sets left when each is removed."""
     smaller = {key: n for n, key in enumerate(itertools.combinations(range(p), size - 1))}
