@@ -55,6 +55,7 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
         times, yerr = _aligned(times, index, "times"), _aligned(yerr, index, "yerr")
 
     values = _as_floats(y, "y")
+    rows: Times | None
     if times is not None:
         rows = as_times(times, remarks)
         _check_length(len(rows.points), values, "times")
@@ -124,7 +125,7 @@ def _as_vector(thing: Any, label: str) -> np.ndarray:
     if isinstance(thing, str) or hasattr(thing, "__fspath__"):
         raise InputError(
             f"{label} must be an array, not the text {quoted(thing)}. "
-            "To read a file, use jaxcarma.data.read_series."
+            "To read a file, use jaxcarma.read_series."
         )
     if isinstance(thing, list | tuple | range):
         limits.check_rows(len(thing))

@@ -29,7 +29,8 @@ class Rules:
         return for_file if self.from_file else for_array
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True)
+class Axis:
     """Each row's place on a grid (`index`), or else its offset from `start` (`times`)."""
 
     index: np.ndarray | None

@@ -162,7 +162,8 @@ def _time_candidates(table: Table, free: dict[int, str]) -> list[list[int]]:
         time_of_day = [parts[p] for p in ("hour", "minute", "second") if p in parts]
     candidates = [chain + (clocks[:1] if len(chain) == 3 else [])] if len(chain) > 1 else []
     if len(chain) == 1:
-        within = [i for i in free if names.words(table.names[i]) in (["quarter"], ["doy"])]
+        within = [i for i in free if names.words(table.names[i]) == ["quarter"]]
+        within += [i for i in free if names.is_day_of_year(table.names[i])]
         candidates += [chain + within[:1] + time_of_day] if within else []
     grouped = [i for group in candidates for i in group]
 
@@ -188,7 +189,7 @@ def _finest(table: Table, candidates: list[list[int]], options: ReadOptions) -> 
     orders = [options.date_order] if options.date_order else [None, "dmy"]
     merits, offsets = [], []
     for which in candidates:
-        merit, offset = (0, False, False), np.empty(0)
+        merit, offset = (0, False, 0), np.empty(0)
         for order in orders:
             try:
                 settled = ReadOptions(date_order=order, time_unit=options.time_unit)
@@ -198,10 +199,13 @@ def _finest(table: Table, candidates: list[list[int]], options: ReadOptions) -> 
                 continue
             times, date = times.take(~times.missing()), date.take(~date.missing())
             # A time of day completes a date, but must not be added to a full timestamp.
-            if which[1:] and date.dated and (date.local != date.local.astype("M8[D]")).any():
+            stamped = date.dated and (date.local != date.local.astype("M8[D]")).any()
+            if which[1:] and stamped:
                 break
             if len(times.points):
-                merit = (len(np.unique(times.points)), times.dated, len(which) > 1)
+                # A timestamp says more than a date and an hour, and those more than a date.
+                detail = 2 if stamped else int(len(which) > 1)
+                merit = (len(np.unique(times.points)), times.dated, detail)
                 offset = times.offsets()
             break
         merits.append(merit)
@@ -232,9 +236,9 @@ def _evident_value(table: Table, free: dict[int, str]) -> int:
     candidates = numeric if len(numeric) == 1 else [i for i in numeric if not is_auxiliary(i)]
     if len(candidates) == 1 and not (len(table.columns) > 1 and is_auxiliary(candidates[0])):
         return candidates[0]
-    if not numeric and len(free) == 1:
+    if not numeric and list(free.values()) == ["text"]:
         return next(iter(free))  # Reading it gives the error that shows one of its cells.
-    if not numeric:
+    if all(names.is_time(table.names[i]) for i in numeric):
         raise InputError(
             f"No column of values was found among {listed(table.names)}: apart from the times, "
             "none holds numbers. See --column."

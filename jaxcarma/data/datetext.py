@@ -108,8 +108,10 @@ def _parse_spelled(
     if text.str.contains(r"^\d{8}[t ]\d{4}").any():
         text = text.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)$", r"\1 \2:\3", regex=True)
         text = text.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", regex=True)
-    if text.str.contains(r"\d \d\d? ?[ap]m$").any():
+    if text.str.contains(r"\d,? \d\d? ?[ap]m$").any():
         text = text.str.replace(r" (\d\d?) ?([ap]m)$", r" \1:00 \2", regex=True)
+    # SAS and web servers join the time of day to the year with a colon.
+    text = text.str.replace(r"([a-z]/?\d{4}):", r"\1 ", regex=True)
     clock = rf"(?:^|[t\s,_]+|\sat\s)({CLOCK})"
     timed = text.str.count(clock).to_numpy(dtype=bool)
     clocks = text.str.replace(f"^.*?{clock}.*$", r"\1", regex=True).where(timed, "0:00")
@@ -183,6 +185,17 @@ def _with_century(year: np.ndarray) -> np.ndarray:
     return np.where(year < 100, full, year)
 
 
+def _is_mixed(readings: dict[str, np.ndarray], order: str) -> bool:
+    """Whether swapping day and month, wherever that is possible, puts the dates in order."""
+
+    def is_ordered(dates: np.ndarray) -> bool:
+        steps = np.diff(dates[~np.isnat(dates)]).astype(np.int64)
+        return bool((steps >= 0).all() or (steps <= 0).all())
+
+    dates, other = readings[order], readings["mdy" if order == "dmy" else "dmy"]
+    return not is_ordered(dates) and is_ordered(np.where(np.isnat(other), dates, other))
+
+
 def _choose_order(
     readings: dict[str, np.ndarray], example: str, remarks: Remarks, from_file: bool
 ) -> str:
@@ -202,6 +215,12 @@ def _choose_order(
             f"Dates such as {quoted(example)} can be read "
             f"{' or '.join(_PHRASES[order] for order in orders)}. "
             f"{remedy if from_file else 'Convert them with pandas.to_datetime and a format'}."
+        )
+    if orders[0] != "ymd" and _is_mixed(readings, orders[0]):
+        remedy = f", or give --date-order {orders[0]} if none is swapped" if from_file else ""
+        raise InputError(
+            f"Dates such as {quoted(example)} are in order only if some are day first and others "
+            f"month first, as when a spreadsheet has swapped them. Correct them{remedy}."
         )
     remarks.notes.append(f"Dates such as {quoted(example)} are read {_PHRASES[orders[0]]}.")
     return orders[0]

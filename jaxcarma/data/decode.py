@@ -105,9 +105,10 @@ def to_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
             )
     data = data.rstrip(b"\x1a\x00")
     if b"\x00" in data:
+        line = data.count(b"\n", 0, data.index(b"\x00")) + 1
         raise InputError(
-            "The file is not text, .npy, Parquet or xlsx. Save it as CSV, or if it is text in an "
-            "unusual encoding, give --encoding."
+            f"The file is not text, .npy, Parquet or xlsx: line {line:,} holds a NUL byte. Remove "
+            "it, save the file as CSV, or if it is text in an unusual encoding, give --encoding."
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

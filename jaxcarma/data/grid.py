@@ -1,6 +1,6 @@
 """Whether increasing times lie on a regular grid, and on which."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,8 @@ WANDER = 0.1  # of a time from its grid point
 DRIFT = 1e-3  # of a gap's own length, below which the times may wander any distance
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)
+class Grid:
     """Time i is `index[i] * step`, to within `error` steps; `error` is 0 for an exact grid."""
 
     index: np.ndarray
@@ -71,7 +72,10 @@ def _is_rounding(offsets: np.ndarray, step: float, wander: float, precision: flo
 def _tidy(step: float, uncertainty: float) -> float:
     """The simplest number that the times cannot tell from `step`: 0.1, 60, 1/24."""
     for digits in range(1, 7):
-        for simple in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
+        plain, fraction = float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")
+        # Where both fit, the times were rounded, which 1/12 explains and 0.083 does not.
+        rounded = step < 1 and uncertainty > 1e-9 * step
+        for simple in (fraction, plain) if rounded else (plain, fraction):
             if abs(simple - step) <= uncertainty:
                 return simple
     return float(step)

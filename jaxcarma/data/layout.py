@@ -120,9 +120,11 @@ def _is_one_column(late: list[str], lines: list[str], decimal: str | None) -> bo
         return True
     firsts = [float(re.sub(r"\.(?=.*\.)|[eE].*", "", line.split(",")[0])) for line in numbers]
     steps = [later - earlier for earlier, later in zip(firsts, firsts[1:], strict=False)]
-    if steps and (min(steps) > 0 or max(steps) < 0):
+    ordered = bool(steps) and (min(steps) > 0 or max(steps) < 0)
+    # Under a single name, numbers in order may be times below a title, or values with a trend.
+    if ordered and not titles:
         return False
-    if titles or any("," not in line for line in numbers):
+    if (titles and not ordered) or any("," not in line for line in numbers):
         return True
     if decimal is None:
         raise InputError(

@@ -85,6 +85,17 @@ def is_stamp(name: str) -> bool:
     return not _STAMPS.isdisjoint(words(name))
 
 
+def is_plain_date(name: str) -> bool:
+    """Whether a name says "date", and not of the astronomers' kind."""
+    found = set(words(name))
+    return bool(found & {"date", "datetime", "datum"}) and not ("julian" in found or unit_of(name))
+
+
+def is_day_of_year(name: str) -> bool:
+    """Whether a column beside the year, with no month between them, counts the year's days."""
+    return _bare(name) in ("doy", "dayofyear", "yday", "jday", "day")
+
+
 def is_counter(name: str) -> bool:
     return _bare(name) in _COUNTERS or words(name)[:1] == ["unnamed"]
 

@@ -10,6 +10,7 @@ from jaxcarma.data.cells import CURRENCY, GROUPING, MISSING, is_date, is_number
 from jaxcarma.data.remarks import Remarks, counted, quoted
 from jaxcarma.errors import InputError
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _EXPONENT = r"(?:e[-+]?\d+)?"
 _GROUPS = r"[1-9]\d{0,2}(?:X\d{2,3})*X\d{3}"
@@ -45,7 +46,7 @@ def parse_numbers(
     if column.dtype.kind in "Mmc":
         return np.full(len(column), np.nan)
     text = as_text(column)
-    if text.str.contains(r"[^-+.,\de]").any():
+    if text.str.contains(r"[^-+.,0-9e]|-$").any():
         text = _undressed(text)
     if pd.api.types.infer_dtype(column) == "decimal":
         mark = "."
@@ -60,10 +61,14 @@ def parse_numbers(
 def _undressed(text: pd.Series) -> pd.Series:
     """Numbers without currency signs, percent signs and grouping spaces, and with a plain minus."""
     space = "[ \u00a0\u202f]*"
+    # Unicode normalisation would do this too, but would also turn 10² into 102.
+    if text.str.contains("[\uff01-\uff5e]").any():
+        text = text.str.translate(_FULL_WIDTH)
     for pattern, replacement in (
         ("[\u2212\u2013]", "-"),
         (f"{space}(?:{CURRENCY}|%){space}", ""),
         (r"^\((.*)\)$", r"-\1"),
+        (r"^(.*\d)-$", r"-\1"),
         (rf"(\d){GROUPING}(\d\d\d)", r"\1\2"),
         (rf"(\d){GROUPING}(\d\d\d)", r"\1\2"),  # Neighbouring groups share a digit.
         (r"(\d)d([-+]?\d+)$", r"\1e\2"),  # Fortran's exponent

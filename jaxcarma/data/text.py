@@ -27,10 +27,13 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
         raise InputError("The file looks like JSON, HTML or XML, not a table. Save it as CSV.")
     limits.check_rows(data.count(b"\n") - 1)
     data = _join_header(data)
-    lines, comments, starts = _sample(data)
+    comment = _comment_pattern(data, id_column)
+    lines, comments, starts = _sample(data, comment)
     if not lines:
         raise InputError("The file is empty, or holds only comments.")
     layout = find_layout(lines, comments, options.decimal)
+    if len(lines) == 1 and not any(map(is_datum, layout.rows[0])):
+        limits.check_enough(0)
     header = (layout.header or []) + [""] * layout.width
     labels = (
         header[: layout.width] if layout.header else list(map(names.numbered, range(layout.width)))
@@ -42,13 +45,15 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
     if layout.header is None:
         _remark_on_no_header(layout, remarks)
 
-    body = _without_footer(data[starts[layout.first_line] :], layout, remarks)
+    body = _without_footer(data[starts[layout.first_line] :], layout, comment, remarks)
     repeat = None if layout.header_line is None else lines[layout.header_line]
-    body, blanks = _only_rows(body, repeat, "blank" in options.missing_words, remarks)
+    body, blanks = _only_rows(body, repeat, comment, "blank" in options.missing_words, remarks)
     marks = {shown_mark(cell) for row in layout.rows[:200] for cell in row[:50]} - {None}
     mark = options.decimal or (marks.pop() if len(marks) == 1 else None)
     verbatim = None if id_column is None else names.find_name(labels, id_column, "the id")
     frame = _parse(body, layout, mark, verbatim)
+    if layout.delimiter != SPACE and layout.width > 2:
+        _warn_of_short_row(body, layout, frame[layout.width - 1], remarks)
     return Table(
         labels, [frame[i] for i in frame], bool(layout.header), layout.delimiter, mark, blanks
     )
@@ -62,14 +67,26 @@ def _join_header(data: bytes) -> bytes:
     return data
 
 
-def _sample(data: bytes) -> tuple[dict[int, str], dict[int, str], list[int]]:
+def _comment_pattern(data: bytes, id_column: str | None) -> str:
+    """Where ids come first, "#4,0.5,7" is a row and not a comment."""
+    if id_column is not None:
+        lines = list(_sample(data[:20_000].rpartition(b"\n")[0], COMMENT)[0].values())
+        firsts = (re.split(r"[,;|\t]", line)[0] for line in lines)
+        spellings = [names.words(first) for first in firsts]
+        wanted = names.words(str(id_column))
+        if wanted == ["1"] or any(found[: len(wanted)] == wanted for found in spellings):
+            return COMMENT + r"(?![^\s,;|]+[,;|\t ]+\"?[-+.\d])"
+    return COMMENT
+
+
+def _sample(data: bytes, comment: str) -> tuple[dict[int, str], dict[int, str], list[int]]:
     """The first lines and comments by line number, and the offset at which each line starts."""
     lines: dict[int, str] = {}
     comments: dict[int, str] = {}
     starts = [0]
     for number, raw in enumerate(io.BytesIO(data)):
         line = raw.decode().rstrip("\n")
-        if re.match(COMMENT, line):
+        if re.match(comment, line):
             comments[number] = line
         elif not re.fullmatch(_BLANK, line):
             lines[number] = line
@@ -89,14 +106,15 @@ def _remark_on_no_header(layout: Layout, remarks: Remarks) -> None:
         )
 
 
-def _without_footer(body: bytes, layout: Layout, remarks: Remarks) -> bytes:
+def _without_footer(body: bytes, layout: Layout, comment: str, remarks: Remarks) -> bytes:
     """Cut off totals and remarks after the last row."""
-    end, skipped = len(body), []
+    end = len(body)
+    skipped: list[str] = []
     dated = is_datum(layout.rows[0][0])
     while end > 0 and len(skipped) <= _FOOTER_LINES:
         start = body.rfind(b"\n", 0, end - 1) + 1
         line = body[start:end].decode().rstrip("\n")
-        if not re.fullmatch(_BLANK, line) and not re.match(COMMENT, line):
+        if not re.fullmatch(_BLANK, line) and not re.match(comment, line):
             row = split(line, layout.delimiter)
             prose = layout.delimiter == SPACE and dated and not is_datum(row[0])
             data = all(map(is_missing, row)) or (any(map(is_datum, row)) and not prose)
@@ -114,12 +132,12 @@ def _without_footer(body: bytes, layout: Layout, remarks: Remarks) -> bytes:
 
 
 def _only_rows(
-    body: bytes, header: str | None, keep_blanks: bool, remarks: Remarks
+    body: bytes, header: str | None, comment: str, keep_blanks: bool, remarks: Remarks
 ) -> tuple[bytes, int]:
     """The body without comments, repeated headers and blank rows, and how many were blank."""
     body = b"\n" + body + (b"" if body.endswith(b"\n") else b"\n")
     if any(mark in body for mark in (b"#", b"%", b"/")):
-        body, count = re.subn(rb"\n" + COMMENT.encode() + rb".*", b"", body)
+        body, count = re.subn(rb"\n" + comment.encode() + rb".*", b"", body)
         if count:
             remarks.notes.append(f"Skipped {counted(count, 'comment line')} among the rows.")
     if b"#" in body:
@@ -166,6 +184,20 @@ def _parse(body: bytes, layout: Layout, mark: str | None, verbatim: int | None) 
                 "spaces do not show which is absent. Write NaN for a missing value."
             )
     return frame
+
+
+def _warn_of_short_row(body: bytes, layout: Layout, last: pd.Series, remarks: Remarks) -> None:
+    """Some programs leave off empty cells at the end, but a cell lost elsewhere shifts the rest."""
+    if last.notna().all() or last.isna().all():
+        return
+    delimiter = re.escape(layout.delimiter.encode())
+    cell = rb"[^\n%s]*" % delimiter
+    pattern = rb"\n(%s(?:%s%s){1,%d})(?=\n)" % (cell, delimiter, cell, layout.width - 2)
+    if short := re.search(pattern, body):
+        remarks.warnings.append(
+            f"The row {quoted(short[1].decode())} has fewer than {layout.width} cells, and its "
+            "last columns are taken as empty. If another cell is absent, correct the row."
+        )
 
 
 def _dotted(layout: Layout, column: int) -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcarma.data import names
 from jaxcarma.data.cells import is_clock, is_number
+from jaxcarma.data.datenumbers import times_of_numbers
 from jaxcarma.data.datetext import (
     calendar_days,
     clock_seconds,
@@ -21,14 +22,6 @@ from jaxcarma.data.table import Table
 from jaxcarma.data.times import Times
 from jaxcarma.errors import InputError
 
-_UNIX = {
-    "s": (1, "seconds"),
-    "ms": (10**3, "milliseconds"),
-    "us": (10**6, "microseconds"),
-    "ns": (10**9, "nanoseconds"),
-}
-# 1973 to 2103. The ranges of the four units do not overlap.
-_UNIX_SECONDS = (1e8, 4.2e9)
 _CLOCK_PARTS = {"hour": 3600.0, "minute": 60.0, "second": 1.0}
 NOT_A_TIME = (
     "a date or time in the form of the other rows. ISO 8601 (2024-01-31T12:00) is always read."
@@ -91,7 +84,7 @@ def _one_column(
         numbers = column.to_numpy()
     else:
         numbers = parse_numbers(column, name, table.mark, table.delimiter, remarks)
-    return _from_numbers(numbers, name, unit, remarks)
+    return times_of_numbers(numbers, name, unit, remarks)
 
 
 def _elapsed(seconds: np.ndarray, remarks: Remarks) -> Times:
@@ -106,60 +99,6 @@ def _elapsed(seconds: np.ndarray, remarks: Remarks) -> Times:
     return Times(duration(seconds))
 
 
-def _from_numbers(numbers: np.ndarray, name: str, unit: str | None, remarks: Remarks) -> Times:
-    finite = numbers[np.isfinite(numbers)]
-    if unit is None and len(finite):
-        sample = finite[:: max(1, len(finite) // 1000)]
-        if (dates := _compact_dates(numbers, sample)) is not None:
-            remarks.notes.append(
-                f"Numbers such as {int(sample[0])} in {quoted(name)} are read as dates. "
-                "If they are not, give --time-unit number."
-            )
-            return Times(dates)
-        if unit := _unix_unit(sample, name):
-            remarks.notes.append(
-                f"{quoted(name)} is read as Unix time in {_UNIX[unit][1]}. "
-                "If it is not, give --time-unit number."
-            )
-    if unit not in _UNIX:
-        return Times(numbers, unit=names.unit_of(name))
-    per_second = _UNIX[unit][0]
-    if numbers.dtype.kind == "i" and np.abs(numbers).max() < 2e11 * per_second:
-        dates = numbers.astype(f"M8[{unit}]")
-    else:
-        seconds = numbers.astype(np.float64) / per_second
-        dates = np.datetime64(0, "us") + duration(np.where(np.abs(seconds) < 2e11, seconds, np.nan))
-    return Times(dates, dates)
-
-
-def _unix_unit(sample: np.ndarray, name: str) -> str | None:
-    low, middle = np.quantile(sample.astype(np.float64), [0.1, 0.5])
-    # Times that count up from zero pass through these sizes too.
-    if low < middle / 2 and not names.is_stamp(name):
-        return None
-    least, most = _UNIX_SECONDS
-    return next((u for u, (size, _) in _UNIX.items() if least <= middle / size <= most), None)
-
-
-def _compact_dates(numbers: np.ndarray, sample: np.ndarray) -> np.ndarray | None:
-    """Dates written as 202401, 20240131, and so on down to the second."""
-    digits = len(f"{np.median(sample):.0f}")
-    if digits not in (6, 8, 10, 12, 14):
-        return None
-
-    def read(numbers: np.ndarray) -> np.ndarray:
-        full = np.where(np.abs(numbers) < 1e15, numbers, 0).astype(np.float64) * 10 ** (14 - digits)
-        full = np.where(numbers == np.floor(numbers), full, 0.0)
-        month, day, hour, minute, second = (full // 10**p % 100 for p in (8, 6, 4, 2, 0))
-        year = full // 10**10
-        valid = (year >= 1600) & (year <= 2200) & (hour <= 24) & (minute < 60) & (second < 60)
-        days = calendar_days(year, month, day + (digits == 6))
-        return days + duration(np.where(valid, 3600 * hour + 60 * minute + second, np.nan))
-
-    # A few faulty dates must give their error, not turn the rest into uneven numbers.
-    return read(numbers) if np.isnat(read(sample)).mean() <= 0.1 else None
-
-
 def _part(table: Table, which: int) -> np.ndarray:
     column = table.columns[which]
     numbers = parse_numbers(column, table.names[which], table.mark, table.delimiter, Remarks())
@@ -172,11 +111,14 @@ def _from_parts(table: Table, which: list[int]) -> Times:
     """Year, month, day and the time of day; or year and day of the year."""
     year, second = _part(table, which[0]), _part(table, which[1])
     one = np.ones(len(year))
-    if (second > 31).any():
-        days = calendar_days(year, one, one) + duration(86400 * (second - 1))
+    name = table.names[which[1]]
+    # One mistyped month must give its error, not turn every month into a day of January.
+    if names.is_day_of_year(name) or (names.date_part(name) is None and (second > 31).mean() > 0.1):
+        within = np.where((second >= 1) & (second < 367), second - 1, np.nan)
+        days = calendar_days(year, one, one) + duration(86400 * within)
         rest = which[2:]
     else:
-        if "quarter" in names.words(table.names[which[1]]):
+        if "quarter" in names.words(name):
             second = 3 * second - 2
         days = calendar_days(year, second, _part(table, which[2]) if len(which) > 2 else one)
         rest = which[3:]

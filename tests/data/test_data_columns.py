@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcarma.data import ReadOptions, read_many, read_series
+from jaxcarma.data import ReadOptions, limits, read_many, read_series
 from jaxcarma.errors import InputError
 
 K = np.arange(12)
@@ -146,6 +146,19 @@ def test_parquet(tmp_path, indexed):
     assert (series.unit, series.origin) == ("6 hours", "2024-01-01T00:00:00+09:00")
 
 
+@pytest.mark.parametrize("suffix", ["npy", "parquet", "xlsx"])
+@pytest.mark.parametrize("limit, size", [("MAX_ROWS", 11), ("MAX_COLUMNS", 1), ("MAX_BYTES", 99)])
+def test_limits_hold_in_every_format(tmp_path, monkeypatch, suffix, limit, size):
+    frame, path = pd.DataFrame({"time": K, "y": Y}), tmp_path / f"y.{suffix}"
+    if suffix == "npy":
+        np.save(path, frame.to_numpy())
+    else:
+        (frame.to_parquet if suffix == "parquet" else frame.to_excel)(path, index=False)
+    monkeypatch.setattr(limits, limit, size)
+    with pytest.raises(InputError, match=f"limit (is|of) {size}"):
+        read_series(path)
+
+
 def test_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(InputError, match=r"jaxcarma\[parquet\]"):
@@ -188,6 +201,14 @@ def test_long_table_keeps_ids_as_text(write):
     for n, (_, series) in enumerate(results):
         assert_array_equal(series.values, Y + n)
         assert series.delta == n + 1
+
+
+def test_long_table_still_has_comments(write):
+    text = "# Survey 2, 2024\n" + long_table("ab").to_csv(index=False) + "# 2 stars\n"
+    assert [(key, series.n) for key, series in read_many(write(text), "id")] == [
+        ("a", 12),
+        ("b", 12),
+    ]
 
 
 def test_one_bad_series_spoils_no_other(write):

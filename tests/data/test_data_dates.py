@@ -101,6 +101,29 @@ def test_day_or_month_first_is_never_guessed(read_timed):
     assert read_timed(dates, date_order="mdy").unit == "1 month"
 
 
+def test_dates_that_a_spreadsheet_half_swapped(read_timed):
+    dates = [day.strftime("%m/%d/%Y" if day.day <= 12 else "%d/%m/%Y") for day in DAYS]
+    with pytest.raises(InputError, match="swapped.*--date-order dmy"):
+        read_timed(dates)
+    assert read_timed(dates, date_order="dmy").times is not None
+
+
+def test_months_after_a_point(read_timed):
+    check(read_timed(MONTHS.strftime("%Y.%m")), "1 month", "2022-11-01T00:00:00")
+    assert read_timed(MONTHS.strftime("%Y.%m"), time_unit="number").start == 2022.11
+
+
+@pytest.mark.parametrize("per_year", [4, 10, 12])
+def test_decimal_years_stay_numbers(read_timed, per_year):
+    series = read_timed(f"{1990 + k / per_year:.2f}" for k in range(30))
+    assert (series.delta, series.origin, series.complete) == (1 / per_year, "", True)
+
+
+def test_mistyped_month_is_not_a_day_of_the_year(read_timed):
+    with pytest.raises(InputError, match="'2025 45' in data row 30"):
+        read_timed([*MONTHS[:-1].strftime("%Y;%m"), "2025;45"], "year;month")
+
+
 def test_two_digit_year_first_is_never_guessed(read_timed):
     dates = pd.date_range("2021-01-01", periods=30).strftime("%y-%m-%d")
     with pytest.raises(InputError, match="--date-order"):

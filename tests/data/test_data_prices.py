@@ -1,7 +1,5 @@
 """The price transform, and the real series where they are present."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ from numpy.testing import assert_allclose
 from jaxcarma.data import ReadOptions, log_squared_returns, read_series
 from jaxcarma.errors import InputError
 
-SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
 TRANSFORM = "log-squared-returns"
 MINUTES = pd.date_range("2024-01-01", periods=300, freq="min")
 PRICES = pd.Series(100 * np.exp(np.random.default_rng(0).normal(0, 0.01, 300).cumsum()), MINUTES)
@@ -82,19 +79,13 @@ def test_unusable_prices(prices, keywords, message):
         log_squared_returns(prices, **keywords)
 
 
-def shared(name, **options):
-    if not (SHARED / name).exists():
-        pytest.skip(f"{name} is absent")
-    return read_series(SHARED / name, ReadOptions(**options))
-
-
 @pytest.mark.parametrize(
     "name, n, absent, zeros",
     [("btc_bitfinex_200k.csv", 200_001, 78, 7_905), ("btc_coinbase_43k.csv", 43_199, 1, 10_313)],
 )
-def test_bitcoin(name, n, absent, zeros):
-    series = shared(name, column="close", transform=TRANSFORM)
-    close = pd.read_csv(SHARED / name, index_col=0)["close"]
+def test_bitcoin(real_data, name, n, absent, zeros):
+    series = read_series(real_data(name), ReadOptions(column="close", transform=TRANSFORM))
+    close = pd.read_csv(real_data(name), index_col=0)["close"]
     filled = close.reindex(range(close.index[0], close.index[-1] + 1, 60)).ffill()
     assert_allclose(series.values, fuller(filled), rtol=1e-12)
     assert (series.n, series.delta, series.unit, series.warnings) == (n, 1, "1 minute", ())
@@ -111,7 +102,7 @@ def test_bitcoin(name, n, absent, zeros):
         ("asthma.csv", {}, 209, 123, 2, 520),
     ],
 )
-def test_real_series(name, options, n, holes, delta, first):
-    series = shared(name, **options)
+def test_real_series(real_data, name, options, n, holes, delta, first):
+    series = read_series(real_data(name), ReadOptions(**options))
     assert (series.n, series.holes, series.times, series.warnings) == (n, holes, None, ())
     assert (series.delta, series.values[0]) == pytest.approx((delta, first), rel=1e-6)

@@ -124,6 +124,23 @@ def test_one_column_of_decimal_commas_needs_a_header_or_the_option(read):
         read(body)
 
 
+def test_rising_decimal_commas_under_one_name_are_ambiguous(read):
+    text = "price\n" + "".join(f"{10 + 3 * k},{k % 4 + 1}\n" for k in range(9))
+    with pytest.raises(InputError, match="--decimal"):
+        read(text)
+    assert read(text, decimal=",").values[1] == 13.2
+    assert read(text, decimal=".").values[1] == 2
+
+
+@pytest.mark.parametrize("delimiter", ",;|\t")
+def test_row_that_lacks_a_cell_is_reported(read, delimiter):
+    text = "time,value,depth\n" + rows(spell=lambda v: f"{v},7")
+    short, empty = text.replace("980.0,", ""), text.replace("980.0,7", "980.0,")
+    (warning,) = read(short.replace(",", delimiter), column="value").warnings
+    assert "fewer than 3 cells" in warning
+    assert read(empty.replace(",", delimiter), column="value").warnings == ()
+
+
 def test_two_columns_of_integers_are_not_one_decimal(read):
     assert_array_equal(read("".join(f"{k},{k % 3}\n" for k in range(9))).values, [0, 1, 2] * 3)
 
@@ -208,6 +225,8 @@ def test_simulated_file_keeps_its_delta(read, delta):
         (HEADER + "0,1\n1,2\n", "too short.*has 2"),
         (CLEAN.replace("980.0", "about 9"), "'about 9' in data row 3.*--missing"),
         (CLEAN.replace("1234.5\n", "oops\n"), "'oops' in data row 1"),
+        (CLEAN.replace("980.0", "10²"), "'10²' in data row 3"),
+        (CLEAN.replace("980.0", "98\x000"), "line 4 holds a NUL"),
         (CLEAN.replace("-8.0", "oops"), "'oops' in data row 10"),
         (CLEAN.replace("0.0,1234.5", "zero,1234.5"), "'zero' in data row 1"),
         (CLEAN.replace("4.5,-8.0", "late,-8.0"), "'late' in data row 10"),
