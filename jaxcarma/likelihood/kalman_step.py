@@ -59,6 +59,17 @@ def _reciprocal(variance: Array) -> Array:
 # updated by weighted Gram-Schmidt (Thornton's square-root-free filter).
 
 
+def compress(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """The same matrix, from only as many columns as it has rows."""
+    p, factor, diagonal = columns.shape[1], [], []
+    for j in range(p):
+        products = (columns * (weights * columns[:, j])[:, None]).sum(axis=0)
+        diagonal.append(products[j])
+        factor.append(products * _reciprocal(products[j]))
+        columns = (columns - columns[:, j, None] * factor[j]) * (np.arange(p) > j)
+    return jnp.stack(factor), jnp.stack(diagonal)
+
+
 def _factored_stationary(p: int) -> Belief:
     return Belief(jnp.zeros(p), (jnp.eye(p), jnp.ones(p)))
 
@@ -88,15 +99,7 @@ def _factored_assimilate(
     variance = (weights * observed**2).sum()
     link = (columns * (weights * observed)[:, None]).sum(axis=0)
     gain, prediction = link * jnp.where(seen, 1 / variance, 0), (b * mean).sum()
-    columns = columns - observed[:, None] * gain
-
-    factor, diagonal = [], []
-    for j in range(p):
-        products = (columns * (weights * columns[:, j])[:, None]).sum(axis=0)
-        diagonal.append(products[j])
-        factor.append(products * _reciprocal(products[j]))
-        columns = (columns - columns[:, j, None] * factor[j]) * (np.arange(p) > j)
-    covariance = (jnp.stack(factor), jnp.stack(diagonal))
+    covariance = compress(columns - observed[:, None] * gain, weights)
     mean = mean + gain * (jnp.where(seen, y, 0) - prediction)
     return Belief(mean, covariance), News(prediction, variance, link / variance)
 

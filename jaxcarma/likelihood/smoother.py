@@ -11,7 +11,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcarma.likelihood.kalman_filter import Kalman
+from jaxcarma.likelihood.kalman_step import compress
 from jaxcarma.process.model import CARMA, ladder, on_device
+
+
+def _written_out(N: Any, F: Array, b: Array, k: Array, weight: Array) -> tuple[Any, Array]:
+    """The information one step earlier, F'(weight b b' + L'N L) F with L = I - k b'; and k'N k.
+
+    At a missing value the weight is zero and L = I.
+    """
+    along, seen = (N * k).sum(axis=1), weight > 0
+    later_weight = (k * along).sum()
+    half = b[:, None] * (b * (weight + seen * later_weight) / 2 - seen * along)
+    carried = ((N + half + half.T)[:, :, None] * F).sum(axis=1)
+    return (F[:, :, None] * carried[:, None]).sum(axis=0), later_weight
+
+
+def _factored(N: Any, F: Array, b: Array, k: Array, weight: Array) -> tuple[Any, Array]:
+    """The same, with N as columns and weights. It is slower, but above order two a smooth series
+    needs it: written out, N loses its small directions, and the variance in a long hole is wrong.
+    """
+    columns, weights = N
+    along = (columns * k).sum(axis=1)
+    columns = jnp.concatenate([columns - ((weight > 0) * along)[:, None] * b, b[None]])
+    earlier = compress((columns[:, :, None] * F).sum(axis=1), jnp.append(weights, weight))
+    return earlier, (weights * along**2).sum()
 
 
 def smooth(data: Kalman, model: CARMA) -> tuple[Array, Array]:
@@ -25,24 +49,21 @@ def smooth(data: Kalman, model: CARMA) -> tuple[Array, Array]:
     precision = jnp.where(jnp.isnan(y), 0, 1 / variance)
     pull = (jnp.nan_to_num(y) - prediction) * precision
 
+    p = len(b)
+    zero = jnp.zeros((p, p))
+    inform, nothing = (_written_out, zero) if p <= 2 else (_factored, (zero, zero[0]))
+
     # score and information: what later values say about the state just after this one.
-    def back(carry: tuple[Array, Array], entry: tuple) -> tuple[tuple[Array, Array], Any]:
+    def back(carry: tuple, entry: tuple) -> tuple[tuple, tuple[Array, Array]]:
         (score, information), (k, weight, push, F) = carry, entry
         F = matrices if F is None else F
-        along = (information * k).sum(axis=1)
-        later_pull, later_weight = (k * score).sum(), (k * along).sum()
-        seen = weight > 0
-        score = score + b * (push - seen * later_pull)
-        half = b[:, None] * (b * (weight + seen * later_weight) / 2 - seen * along)
-        carried = ((information + half + half.T)[:, :, None] * F).sum(axis=1)
-        earlier = (F * score[:, None]).sum(axis=0), (F[:, :, None] * carried[:, None]).sum(axis=0)
-        return earlier, (later_pull, later_weight)
+        later_pull = (k * score).sum()
+        score = score + b * (push - (weight > 0) * later_pull)
+        information, later_weight = inform(information, F, b, k, weight)
+        return ((F * score[:, None]).sum(axis=0), information), (later_pull, later_weight)
 
-    p = len(b)
     inputs = (gain, precision, pull, None if matrices.ndim == 2 else matrices)
-    later_pull, later_weight = lax.scan(
-        back, (jnp.zeros(p), jnp.zeros((p, p))), inputs, reverse=True
-    )[1]
+    later_pull, later_weight = lax.scan(back, (jnp.zeros(p), nothing), inputs, reverse=True)[1]
 
     noise = model.noise + (0 if data.error_variance is None else data.error_variance.ravel())
     signal = variance - noise

@@ -54,7 +54,7 @@ def squared_on_circle(polynomial: Any, u: Any) -> Any:
     return real**2 + slope**2 * (u - u * u / 4)
 
 
-# These tables are not cached: JAX remembers an array by identity, in the precision of its first use.
+# Do not cache these tables: JAX remembers an array by identity, in its first use's precision.
 def _cross_powers(size: int) -> np.ndarray:
     """[k, i, j] is the coefficient of u^k in Re(s^i conj(s)^j)."""
     real_powers = np.zeros((size + 1, size + 1))
