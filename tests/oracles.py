@@ -78,6 +78,20 @@ def precise_log_density(model, times, y, yerr=None):
         return float(-(total + n * mpmath.log(2 * mpmath.pi)) / 2)
 
 
+def precise_conditional(model, delta, y):
+    """The mean and variance at each NaN in a regular series without noise, at 80 digits."""
+    with mpmath.workdps(80):
+        terms, seen = _residues(model), np.flatnonzero(~np.isnan(y)).tolist()
+        gamma = [sum(w * mpmath.exp(z * k * delta) for z, w in terms).real for k in range(len(y))]
+        inverse = mpmath.matrix([[gamma[abs(i - j)] for j in seen] for i in seen]) ** -1
+        centred, moments = mpmath.matrix((y[seen] - model.mean).tolist()), []
+        for i in np.flatnonzero(np.isnan(y)):
+            link = mpmath.matrix([gamma[abs(i - j)] for j in seen])
+            gain = link.T * inverse
+            moments.append([float(model.mean) + (gain * centred)[0], gamma[0] - (gain * link)[0]])
+        return np.array(moments, dtype=float).T
+
+
 def autocovariance(model, lag):
     p, q = model.order
     matrix = np.eye(p, k=1)
