@@ -6,7 +6,7 @@ Compiling the Hessian of a Kalman filter or of the exact likelihood would take f
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ class Mode(NamedTuple):
         )
 
 
-def _derivatives(
+def derivatives_at(
     heights: Heights, position: np.ndarray, height: float, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The gradient and minus the Hessian, from central differences along the rows of ``steps``."""
@@ -76,7 +76,7 @@ def _ascend(
     for _ in range(_MOST_ITERATIONS):
         if any(other.distance(position) < 1 and height <= other.height for other in found):
             return None
-        derivatives = _derivatives(heights, position, height, steps)
+        derivatives = derivatives_at(heights, position, height, steps)
         if derivatives is None:
             steps = steps / 8
             continue
@@ -97,10 +97,11 @@ def _ascend(
     return mode
 
 
-def polish(heights: Heights, starts: np.ndarray, most: int) -> list[Mode]:
-    """The distinct modes reached from the ``most`` highest starts, highest first."""
-    initial = heights(starts)
-    found: list[Mode] = []
+def polish(
+    heights: Heights, starts: np.ndarray, most: int, known: Sequence[Mode] = ()
+) -> list[Mode]:
+    """The distinct modes among ``known`` and those above the ``most`` highest starts, by height."""
+    initial, found = heights(starts), list(known)
     for row in np.argsort(-initial)[:most]:
         if np.isfinite(initial[row]) and (
             mode := _ascend(heights, starts[row], initial[row], found)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import jax
@@ -40,6 +40,9 @@ class Space(Protocol):
     def barrier(self, position: Array) -> Array:
         """Added to the log-posterior during the search, to keep it off the prior's hard edges."""
 
+    def without_prior(self) -> Space:
+        """The same shapes, so the same compiled code, with a flat prior and no barrier."""
+
 
 def log_plateau(x: Any, low: Any, high: Any) -> Any:
     """A uniform density with logistic shoulders: the sum of a uniform and a logistic variable."""
@@ -71,6 +74,9 @@ class CarmaSpace:
         return dataclasses.replace(
             self, coordinates=dataclasses.replace(self.coordinates, mean=True)
         )
+
+    def without_prior(self) -> CarmaSpace:
+        return dataclasses.replace(self, weight=0.0)
 
     def unconstrained(self) -> CarmaSpace:
         """Without the user's priors, whose support a first guess may well be outside."""
@@ -107,22 +113,26 @@ class CarmaSpace:
             else own
             for name, (own, jacobian) in parts.items()
         )
-        return (
-            self.weight * total
-            - (jax.nn.relu(jnp.abs(position[: where.level]) - _FARTHEST) ** 2).sum()
-        )
+        excess = jax.nn.relu(jnp.abs(position[: where.level + 1 + where.noise]) - self._farthest())
+        return jnp.where(self.weight > 0, total, 0) - (excess**2).sum()
+
+    def _farthest(self) -> np.ndarray:
+        where = self.coordinates
+        return np.array([_FARTHEST] * where.level + [8 * _FARTHEST] * (1 + where.noise))
 
     def barrier(self, position: Array) -> Array:
         theirs = self.units.to_user(self.model(position))
         walls = [given.barrier(getattr(theirs, name)) for name, given in self._fitted().items()]
-        return sum(walls, jnp.zeros(()))
+        return jnp.where(self.weight > 0, sum(walls, jnp.zeros(())), 0)
 
     def _fitted(self) -> dict[str, Given]:
         return {k: v for k, v in self.given.items() if k != "mean" or self.coordinates.mean}
 
-    def into_support(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def into_support(
+        self, positions: np.ndarray, rng: np.random.Generator, names: Iterable[str] | None = None
+    ) -> np.ndarray:
         """The same positions, with draws from the user's priors in place of those parameters."""
-        drawn = {name: given.sample(rng, len(positions)) for name, given in self._fitted().items()}
+        drawn = {k: self.given[k].sample(rng, len(positions)) for k in names or self._fitted()}
         theirs = self.units.to_user(self.model(positions))
         leaves = [drawn.get(f.name) for f in dataclasses.fields(CARMA)]
         mixed = [

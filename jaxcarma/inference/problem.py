@@ -15,7 +15,6 @@ import numpy as np
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood import fourier, kalman_filter
 from jaxcarma.process.model import CARMA, rescale
-from jaxcarma.runtime.programs import place
 from jaxcarma.runtime.pytree import pytree
 
 _LONGEST_STRETCH = 8.0
@@ -85,15 +84,40 @@ class Problem:
                 return self.values
             seen = np.flatnonzero(~np.isnan(self.values))
             return np.interp(np.arange(len(self.values)), seen, self.values[seen])
-        times = self.times
-        if self.span > _LONGEST_STRETCH * self.n:
-            times = np.append(0, np.cumsum(np.minimum(np.diff(times), _LONGEST_STRETCH)))
-        return np.interp(np.arange(max(math.floor(times[-1]) + 1, 8)), times, self.values)
+        grid = np.arange(max(math.floor(self.grid_times[-1]) + 1, 8))
+        return np.interp(grid, self.grid_times, self.values)
+
+    @functools.cached_property
+    def grid_times(self) -> np.ndarray:
+        """Uneven times, with long gaps shortened if a grid over them would be huge."""
+        assert self.times is not None
+        if self.span <= _LONGEST_STRETCH * self.n:
+            return self.times
+        return np.append(0, np.cumsum(np.minimum(np.diff(self.times), _LONGEST_STRETCH)))
 
     @functools.cached_property
     def kalman(self) -> kalman_filter.Kalman:
         gaps = 1.0 if self.times is None else kalman_filter.gaps_before(self.times)
-        return place(kalman_filter.build(self.values, gaps, self.yerr, self.padded_length))
+        return kalman_filter.build(self.values, gaps, self.yerr, self.padded_length)
+
+    def strongest_frequencies(self) -> list[float]:
+        """Peaks of the transform at the values' own times, which interpolation would smear."""
+        seen = np.flatnonzero(~np.isnan(self.values))[:2000]
+        times = seen * 1.0 if self.times is None else self.times[seen]
+        lowest, highest = math.pi / (times[-1] - times[0]), math.pi / self.resolution
+        omega = np.linspace(lowest, highest, int(min(2 * highest / lowest, 4000)))
+        power = np.abs([np.exp(1j * w * times) @ np.diff(self.values[seen], prepend=0) for w in omega])
+        return omega[np.argsort(-power)[:16]].tolist()
+
+    @functools.cached_property
+    def leakage(self) -> float:
+        """The largest excess of the periodogram over a tapered one, in standard errors, among
+        bands an octave wide. Tapering removes leakage and little else."""
+        plain, tapered = self.fourier.power(), self.fourier.tapered().power()
+        firsts = np.append(0, 2 ** np.arange(3, math.log2(len(plain) / 1.5)).astype(int))
+        with np.errstate(all="ignore"):
+            excess = np.log(np.add.reduceat(plain, firsts) / np.add.reduceat(tapered, firsts))
+        return float(np.nan_to_num(excess * np.sqrt(np.diff(firsts, append=len(plain)))).max())
 
 
 def standardise(

@@ -20,6 +20,7 @@ from jaxcarma.process.model import CARMA, spectral_density
 
 _MOST_ROUNDS = 40
 _KEPT = 8
+_HOPELESS = 25.0
 
 
 def binned(space: CarmaSpace, fourier: Fourier, features: np.ndarray) -> tuple[Target, np.ndarray]:
@@ -126,4 +127,4 @@ def find_basins(
     if len(resonances) and fourier.count > bins.SIZE:
         target = binned(space, fourier, np.append(resonances, lines[:2]))[0]
         best = _distinct([climb(target, best.position, evaluations)], where.level)
-    return best.position
+    return best.position[best.height >= best.height.max(initial=-np.inf) - _HOPELESS]

@@ -131,27 +131,28 @@ def hops(
     return positions + unmoved[:, None] * rng.standard_normal(positions.shape)
 
 
+def embedding(
+    where: Coordinates, smaller: CARMA, fast: float = _BEYOND_SIGHT, shared: float = 1.0
+) -> np.ndarray:
+    """A smaller model as a position: by default with its very likelihood. Each extra zero cancels
+    an extra pole at ``shared``, and any other extra root is ``fast``."""
+    extra_p, extra_q = where.p - smaller.order[0], where.q - smaller.order[1]
+    pairs = min(extra_p, extra_q)
+    poles = [shared] * pairs + [fast] * (extra_p - pairs)
+    alpha, beta = np.append(1, smaller.alpha), np.append(1, smaller.beta)
+    for pole in poles:
+        alpha = np.convolve(alpha, [1, pole])
+    for zero in [shared] * pairs + [fast] * (extra_q - pairs):
+        beta = np.convolve(beta, [1, 1 / zero])
+    sigma2 = smaller.sigma2 * math.prod(poles) ** 2
+    return where.position(unchecked(alpha[1:], beta[1:], sigma2, smaller.noise, smaller.mean))
+
+
 def embeddings(
     where: Coordinates, smaller: CARMA, land: Landscape, rng: np.random.Generator
 ) -> np.ndarray:
-    """Positions that equal a smaller model, or nearly do. The first has its very likelihood."""
-    extra_p, extra_q = where.p - smaller.order[0], where.q - smaller.order[1]
-    pairs = min(extra_p, extra_q)
-    choices = [(_BEYOND_SIGHT, 1.0), (30.0, 1.0), (3.0, 1.0)]
-    choices += [
-        (_BEYOND_SIGHT, math.exp(x)) for x in rng.uniform(land.slowest, land.fastest, 12 * pairs)
-    ]
-    models = []
-    for fast, shared in choices:
-        poles, zeros = (
-            [shared] * pairs + [fast] * (extra_p - pairs),
-            [shared] * pairs + [fast] * (extra_q - pairs),
-        )
-        alpha, beta = np.append(1, smaller.alpha), np.append(1, smaller.beta)
-        for pole in poles:
-            alpha = np.convolve(alpha, [1, pole])
-        for zero in zeros:
-            beta = np.convolve(beta, [1, 1 / zero])
-        sigma2 = smaller.sigma2 * math.prod(poles) ** 2
-        models.append(unchecked(alpha[1:], beta[1:], sigma2, smaller.noise, smaller.mean))
-    return np.array([where.position(model) for model in models])
+    """Positions that equal a smaller model, or nearly do."""
+    pairs = min(where.p - smaller.order[0], where.q - smaller.order[1])
+    shared = np.exp(rng.uniform(land.slowest, land.fastest, 6 * pairs))
+    nearly = [embedding(where, smaller, fast) for fast in (_BEYOND_SIGHT, 30.0, 3.0)]
+    return np.array(nearly + [embedding(where, smaller, shared=root) for root in shared])

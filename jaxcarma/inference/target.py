@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,9 @@ BATCH = 16
 
 def size_of(likelihood: Any) -> int:
     """The length of the longest array that one evaluation reads."""
-    return max(np.size(leaf) for leaf in jax.tree.leaves(likelihood))
+    if isinstance(likelihood, Kalman):
+        return np.size(likelihood.values)
+    return max(np.shape(leaf)[-1] for leaf in jax.tree.leaves(likelihood) if np.ndim(leaf))
 
 
 def _bounded(likelihood: Any) -> Callable[[Any], Array]:
@@ -63,9 +66,8 @@ class Target:
     @property
     def work(self) -> int:
         shifts = 2 * getattr(getattr(self.likelihood, "spectrum", None), "K", 0) + 1
-        return size_of(self.likelihood) * (
-            20 if isinstance(self.likelihood, Kalman) else 1 + shifts // 8
-        )
+        steps = 20 if isinstance(self.likelihood, Kalman) else 1 + shifts // 8
+        return size_of(self.likelihood) * steps
 
 
 @pytree
@@ -111,10 +113,6 @@ def heights(target: Target, positions: np.ndarray) -> np.ndarray:
     return in_batches(_heights, target, positions)
 
 
-@Program
-def _log_likelihoods(likelihood: Any, models: Any) -> Array:
-    return jax.vmap(_bounded(likelihood))(models)
-
-
-def log_likelihoods(likelihood: Any, models: Any) -> np.ndarray:
-    return in_batches(_log_likelihoods, likelihood, models)
+def likelihood_heights(target: Target, positions: np.ndarray) -> np.ndarray:
+    """The log-likelihood alone, from the same compiled code."""
+    return heights(dataclasses.replace(target, space=target.space.without_prior()), positions)

@@ -39,13 +39,23 @@ def tuning() -> Tuning:
     return CPU if device().platform == "cpu" else ACCELERATOR
 
 
-def host_threads() -> int:
-    """How many programs are worth running at once on the current device."""
-    if tuning().parallel:
-        return 1
+def host() -> Any:
+    """A CPU device, or the current one where JAX was told to start no other."""
+    try:
+        return device() if device().platform == "cpu" else jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return device()
+
+
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def host_threads() -> int:
+    """How many programs are worth running at once on the current device."""
+    return 1 if tuning().parallel else cores()
 
 
 def require_float64() -> None:

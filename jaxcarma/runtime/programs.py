@@ -10,7 +10,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -51,6 +51,12 @@ def compile_clock() -> Iterator[CompileClock]:
         _clock.reset(token)
 
 
+def compile_seconds() -> float:
+    """The reading of the clock that is running, if one is."""
+    clock = _clock.get()
+    return 0.0 if clock is None else clock.seconds
+
+
 def place(tree: T) -> T:
     """Copy arrays to the device once, so that later calls need not."""
     if interceptor.get() is not None:
@@ -70,6 +76,7 @@ def _dtype(leaf: Any) -> Any:
 
 
 _refused_options: set[tuple] = set()
+_background = ThreadPoolExecutor(2, thread_name_prefix="jaxcarma-compile")
 
 
 def compile_with(lowered: Any, options: tuple) -> Any:
@@ -87,10 +94,9 @@ def compile_with(lowered: Any, options: tuple) -> Any:
 class Program:
     """A pure function of pytrees, called from the host. Its results are NumPy arrays."""
 
-    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], hot: bool = False, **jit: Any) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
-        self.options = _FAST_TO_RUN if hot else _FAST_TO_COMPILE
+        self.function, self.hot, self._jit = function, hot, jit
         self._compiled: dict[tuple, Future] = {}
         self._lock = threading.Lock()
 
@@ -105,6 +111,11 @@ class Program:
         """Compile on this thread, and so on its clock, before several threads make the call."""
         if interceptor.get() is None:
             self.compile(*arguments)
+
+    def ahead(self, *arguments: Any) -> None:
+        """Begin compiling on another thread. An error there comes again at the first call."""
+        if interceptor.get() is None and backend.cores() > 1:
+            _background.submit(on_this_device(self.compile), *arguments)
 
     def compile(self, *arguments: Any) -> Any:
         """The executable for these shapes; it is built now unless it exists or is under way."""
@@ -130,13 +141,28 @@ class Program:
         with jax.enable_x64(True):
             shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
             # A fresh function object, or jit would reuse a trace made under another tuning.
-            lowered = jax.jit(functools.partial(self.function)).lower(*shapes)
-            return compile_with(lowered, self.options)
+            lowered = jax.jit(functools.partial(self.function), **self._jit).lower(*shapes)
+            return compile_with(lowered, _FAST_TO_RUN if self.hot else _FAST_TO_COMPILE)
 
 
 def hot_program(function: Callable[..., Any]) -> Program:
     """A program that runs for longer than it compiles."""
     return Program(function, hot=True)
+
+
+class _Sequential(Program):
+    def __call__(self, *arguments: Any) -> Any:
+        token = interceptor.set(None)
+        try:
+            with jax.default_device(backend.host()):
+                return super().__call__(*arguments)
+        finally:
+            interceptor.reset(token)
+
+
+def sequential_program(function: Callable[..., Any]) -> Program:
+    """One long recursion. It runs alone and on the CPU, which is far faster at that than a GPU."""
+    return _Sequential(function, hot=True)
 
 
 def on_this_device(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,0 +1,21 @@
+"""The table of samplers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxcarma.inference import chains, hamiltonian
+
+
+class Sampler(NamedTuple):
+    run: Callable[..., chains.Draws]
+    sweep: int = 1
+
+
+SAMPLERS = {
+    "mixed": Sampler(chains.metropolis, chains.SWEEP),
+    "random-walk": Sampler(functools.partial(chains.metropolis, sweep=1)),
+    "nuts": Sampler(hamiltonian.nuts),
+}

@@ -1,0 +1,74 @@
+"""The sandwich adjustment: widths that hold when the driver is not Brownian.
+
+A posterior from a second-moment likelihood has covariance H^-1, but its centre varies as
+H^-1 J H^-1, where J is the score's variance. The draws are stretched to match, in coordinates
+in which every point is stationary.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcarma.inference import newton, scores
+from jaxcarma.inference.job import Job, Plan
+from jaxcarma.inference.target import likelihood_heights
+from jaxcarma.process import polynomials
+
+FEWEST_BLOCKS, MOST_BLOCKS = 30, 400
+_MEMORIES_PER_BLOCK = 10
+
+
+class Sandwich(NamedTuple):
+    stretch: np.ndarray
+    blocks: float
+    memories_per_block: float
+
+    def apply(self, positions: np.ndarray) -> np.ndarray:
+        centre = np.median(positions.reshape(-1, positions.shape[-1]), axis=0)
+        return centre + (positions - centre) @ self.stretch.T
+
+    @property
+    def uncertainty(self) -> float:
+        """The standard error of a width's ratio, if the driver is Brownian."""
+        return 1 / math.sqrt(3 * self.blocks)
+
+
+def _spectral_map(matrix: np.ndarray, low: float, high: float, power: float = 1.0) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values.clip(low, high) ** power @ vectors.T
+
+
+def score_variance(stretches: np.ndarray, length: int) -> np.ndarray:
+    """From the sums over every run of ``length`` stretches. Overlapping blocks waste less."""
+    n = len(stretches)
+    running = np.cumsum(np.vstack([0 * stretches[0], stretches - stretches.mean(axis=0)]), axis=0)
+    # Blocks hang over both ends, so that every stretch has the same weight.
+    running = np.pad(running, [(length - 1, length - 1), (0, 0)], mode="edge")
+    sums = running[length:] - running[:-length]
+    return sums.T @ sums / length / (1 - length / n)
+
+
+def estimate(job: Job, plan: Plan) -> Sandwich:
+    mode, d = plan.modes[0], len(plan.modes[0].position)
+    stretches = job.scores(plan.space, mode).stretches
+    model = plan.space.model(mode.position)
+    rates = np.append(polynomials.roots(model.alpha), 1 / polynomials.roots(model.beta)).real
+    memories = job.problem.span * min(-rates.max(), 1.0)
+    blocks = np.clip(memories / _MEMORIES_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS)
+    length = max(round(len(stretches) / blocks), 1)
+
+    # Along the mode's axes the posterior's precision is one. What the likelihood does not supply
+    # comes from the prior, and is not stretched.
+    likelihood = functools.partial(likelihood_heights, plan.smooth)
+    level = likelihood(mode.position[None])[0]
+    slopes = newton.derivatives_at(likelihood, mode.position, level, scores.STEP * mode.axes.T)
+    supplied = np.eye(d) if slopes is None else mode.axes.T @ slopes[1] @ mode.axes
+    variance = np.nan_to_num(score_variance(stretches, length))
+    variance += _spectral_map(np.eye(d) - supplied, 0, 1)
+    stretch = mode.axes @ _spectral_map(variance, 1e-4, np.inf, 0.5) @ np.linalg.inv(mode.axes)
+    blocks = len(stretches) / length
+    return Sandwich(stretch, blocks, memories / blocks)

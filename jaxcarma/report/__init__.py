@@ -1,0 +1,1 @@
+"""From draws to something a person reads or keeps."""

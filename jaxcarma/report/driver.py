@@ -1,0 +1,68 @@
+"""The driver's increments, recovered from a fitted model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcarma.data import Series
+from jaxcarma.inference.problem import Problem
+from jaxcarma.likelihood import smoother
+from jaxcarma.process.model import CARMA
+from jaxcarma.report import plots, residuals
+from jaxcarma.report.prediction import own_times
+from jaxcarma.runtime.programs import sequential_program
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_increments = sequential_program(lambda data, model: smoother.increments(data, model))
+
+
+@dataclass(frozen=True, eq=False)
+class Increments:
+    """The best linear estimate of L(times[k + 1]) - L(times[k]), given the whole series.
+
+    L has unit variance per unit time. Coarse sampling, noise and holes blur the estimate: it then
+    has less variance than the truth, and looks more Gaussian.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+
+    @property
+    def _standardised(self) -> np.ndarray:
+        return self.values / np.sqrt(np.diff(self.times))
+
+    def summary(self) -> pd.Series:
+        """Of the increments over the square roots of their steps. A Brownian driver that is fully
+        recovered has mean 0, variance 1, and no skewness or excess kurtosis."""
+        import pandas as pd
+
+        x = self._standardised
+        names = ("count", "mean", "variance", "skewness", "excess_kurtosis")
+        return pd.Series((len(x), x.mean(), x.var(), *residuals.shape(x)), names, name="driver")
+
+    def plot(self) -> Figure:
+        """The driver's path, and its increments' histogram and QQ plot against the normal."""
+        figure, x = plots.new_figure(11, 3.2), self._standardised
+        path, histogram, quantiles = figure.subplots(1, 3)
+        stride = 1 + len(x) // 20_000
+        path.plot(self.times[1::stride], np.cumsum(self.values)[::stride], color=plots.INK, lw=0.7)
+        path.set(title="the driver", xlabel="time")
+        heights, edges, _ = histogram.hist(x, 80, density=True, log=True, color=plots.INK, alpha=0.6)
+        normal = np.exp(-(edges**2) / (2 * x.var())) / math.sqrt(2 * math.pi * x.var())
+        histogram.plot(edges, normal, color=plots.ACCENT)
+        histogram.set_ylim(bottom=heights[heights > 0].min() / 2, top=2 * heights.max())
+        histogram.set_title("skewness {:.2f}, excess kurtosis {:.2f}".format(*residuals.shape(x)))
+        plots.draw_quantiles(quantiles, x / x.std(), "increments: QQ plot")
+        return figure
+
+
+def recover(series: Series, problem: Problem, model: CARMA) -> Increments:
+    standard = _increments(problem.kalman, problem.units.to_standard(model))
+    return Increments(own_times(series), standard[1 : len(series.values)] * math.sqrt(series.delta))

@@ -1,0 +1,77 @@
+"""The binned periodogram and the posterior's spectrum, in the user's units, for drawing."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcarma.inference import bins
+from jaxcarma.inference.problem import Problem
+from jaxcarma.inference.target import in_batches
+from jaxcarma.likelihood import fourier
+from jaxcarma.process import polynomials
+from jaxcarma.process.model import CARMA
+from jaxcarma.runtime.programs import Program
+
+_POINTS = 1024
+_VISIBLE_LEAK = 5.0
+
+
+class View(NamedTuple):
+    label: str
+    bins: np.ndarray
+    power: np.ndarray
+    omega: np.ndarray
+    band: np.ndarray
+    """The spectrum's 2.5%, 50% and 97.5% points at each of ``omega``."""
+
+
+@Program
+def _spectra(omega: Array, models: CARMA) -> Array:
+    return jax.vmap(lambda model: model.aliased_spectrum(omega, 1.0))(models)
+
+
+def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
+    """Evenly spaced in the logarithm, and close together across each resonance."""
+    roots = polynomials.roots(mode.alpha)
+    folded = np.abs((roots.imag + math.pi) % (2 * math.pi) - math.pi)
+    near = folded[:, None] + roots.real[:, None] * np.sinh(np.linspace(-5, 5, 41))
+    near = near[(near > lowest) & (near < math.pi)]
+    return np.sort(np.append(near, np.geomspace(lowest, math.pi, _POINTS - len(near))))
+
+
+def _of_residuals(problem: Problem, errors: np.ndarray) -> fourier.Fourier:
+    """Each residual is put at the nearest point of a grid. Under the model the result is white."""
+    seen = ~np.isnan(errors)
+    cells = np.flatnonzero(seen) if problem.times is None else problem.grid_times.round().astype(int)
+    grid = np.bincount(cells, errors[seen], minlength=8)
+    return fourier.transform(grid * math.sqrt(2 * math.pi * len(grid) / seen.sum()), 1.0)
+
+
+def view(problem: Problem, mode: CARMA, models: CARMA, errors: np.ndarray) -> View:
+    mode, models = problem.units.to_standard(mode), problem.units.to_standard(models)
+    if problem.irregularity:
+        # Holes and uneven times distort a periodogram, but not that of white residuals.
+        label, transform = "periodogram of the residuals, recoloured", _of_residuals(problem, errors)
+    elif problem.leakage > _VISIBLE_LEAK:
+        label, transform = "tapered periodogram, binned", problem.fourier.tapered()
+    else:
+        label, transform = "periodogram, binned", problem.fourier
+    omega = _frequencies(mode, transform.omega()[0])
+    band = np.quantile(in_batches(_spectra, omega, models), [0.025, 0.5, 0.975], axis=0)
+    if problem.yerr is not None:
+        band += np.median(problem.yerr[~np.isnan(problem.values)] ** 2) / (2 * math.pi)
+    power = transform.power()
+    if problem.irregularity:
+        power = power * np.interp(transform.omega(), omega, band[1])
+    edges = bins.edges_around(bins.spikes(transform), transform.count)
+    edges = np.unique(np.append(edges[:: 1 + len(edges) // 130], edges[-1]))
+    centres = transform.omega((edges[:-1] + edges[1:] - 1) / 2)
+    power = np.add.reduceat(power, edges[:-1] - 1) / np.diff(edges)
+    delta, scale, _ = dataclasses.astuple(problem.units)
+    return View(label, centres / delta, power * delta * scale**2, omega / delta, band * delta * scale**2)

@@ -1,0 +1,119 @@
+"""Posteriors in netCDF, in the groups that ArviZ expects. docs/results.md gives the layout."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcarma._version import __version__
+from jaxcarma.data import Series
+from jaxcarma.errors import InputError
+from jaxcarma.process.model import FIELDS, unchecked
+from jaxcarma.report.files import atomic
+
+if TYPE_CHECKING:
+    from jaxcarma.report.posterior import Posterior
+
+FORMAT_VERSION = 1
+_ARRAYS = ("values", "times", "yerr")
+_PLAIN = ("method", "reason", "warnings", "verdict", "seconds", "settings", "details", "complete")
+
+
+def _draws(draws: dict[str, np.ndarray]) -> Any:
+    import xarray as xr
+
+    variables, sizes = {}, {}
+    for name, values in draws.items():
+        if values.size:
+            axes = ("chain", "draw", f"{name}_index")[: values.ndim]
+            variables[name] = (axes, values)
+            sizes |= dict(zip(axes, values.shape, strict=True))
+    coords = {axis: np.arange(size) + axis.endswith("_index") for axis, size in sizes.items()}
+    return xr.Dataset(variables, coords)
+
+
+def as_tree(post: Posterior) -> Any:
+    import xarray as xr
+
+    series = {field.name: getattr(post.series, field.name) for field in dataclasses.fields(Series)}
+    arrays = {name: series.pop(name) for name in _ARRAYS}
+    # As JSON, because netCDF attributes hold neither None, booleans, nesting nor every string.
+    record = {name: getattr(post, name) for name in _PLAIN} | {"series": series}
+    record["mode"] = {name: np.asarray(getattr(post.mode, name)).tolist() for name in FIELDS}
+    attrs = {
+        "inference_library": "jaxcarma",
+        "inference_library_version": __version__,
+        "format_version": FORMAT_VERSION,
+        "jaxcarma": json.dumps(record),
+    }
+    groups = {
+        "/": xr.Dataset(attrs=attrs),
+        "posterior": _draws(post.draws).assign_attrs(attrs),
+        "sample_stats": _draws(post.stats),
+        "observed_data": xr.Dataset({k: ("row", x) for k, x in arrays.items() if x is not None}),
+    }
+    if post.calibrated:
+        groups["uncalibrated_posterior"] = _draws(post.uncalibrated_draws)
+    return xr.DataTree.from_dict(groups)
+
+
+def to_arviz(post: Posterior) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+    tree = as_tree(post)
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def write(post: Posterior, path: str | os.PathLike[str]) -> None:
+    with atomic(path) as temporary:
+        as_tree(post).to_netcdf(temporary, engine="h5netcdf")
+
+
+def _fields(tree: Any) -> dict[str, Any]:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        return {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+
+    def draws(group: str) -> dict[str, np.ndarray]:
+        found = arrays(group)
+        found.setdefault("beta", np.zeros((*found["sigma2"].shape, 0)))
+        return {name: found[name] for name in FIELDS if name in found}
+
+    record = json.loads(tree.attrs["jaxcarma"])
+    series = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
+    posterior = draws("posterior")
+    calibrated = record["settings"]["calibrate"]
+    return {name: record[name] for name in _PLAIN} | {
+        "draws": posterior,
+        "uncalibrated_draws": draws("uncalibrated_posterior") if calibrated else posterior,
+        "stats": arrays("sample_stats"),
+        "mode": unchecked(*(np.array(record["mode"][name], dtype=float)[()] for name in FIELDS)),
+        "series": Series(**series, **arrays("observed_data")),
+    }
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a `Posterior`."""
+    import xarray as xr
+
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+            version = int(tree.attrs["format_version"])
+            if version <= FORMAT_VERSION:
+                return _fields(tree)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a posterior saved by jaxcarma, or it is damaged ({error!r})."
+        ) from error
+    raise InputError(
+        f"{path} has format version {version}, and this jaxcarma reads up to {FORMAT_VERSION}. "
+        "Upgrade jaxcarma."
+    )

@@ -1,0 +1,101 @@
+"""A posterior as plain text, as HTML and as JSON."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+from jaxcarma.report.diagnostics import COLUMNS, Table
+
+if TYPE_CHECKING:
+    from jaxcarma.report.posterior import Posterior
+
+_WIDTH = 100
+
+
+def _number(value: float, sd: float) -> str:
+    """With the digits that its standard deviation makes meaningful."""
+    digits = 2 + math.ceil(math.log10(abs(value) / sd)) if 0 < sd < abs(value) < math.inf else 2
+    return f"{value:.{min(max(digits, 3), 12)}g}"
+
+
+def parameter_rows(table: Table) -> list[list[str]]:
+    rows = [["", *COLUMNS[:-2], "ESS", "R-hat"]]
+    for name, row in table.items():
+        numbers = [_number(row[column], row["sd"]) for column in COLUMNS[:-2]]
+        rows.append([name, *numbers, f"{row['ess']:.0f}", f"{row['rhat']:.3f}"])
+    return rows
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _scale_rows(post: Posterior) -> list[list[str]]:
+    def interval(row: dict[str, float], what: str) -> str:
+        low, middle, high = row[f"{what}_low"], row[what], row[f"{what}_high"]
+        if math.isinf(middle):
+            return "none"
+        sd = (min(high, 2 * middle) - low) / 4
+        return f"{_number(middle, sd)} ({_number(low, sd)} to {_number(high, sd)})"
+
+    unit = f", in units of {post.series.unit}" if post.series.unit else ""
+    header = ["root", f"time scale{unit} (95%)", "period (95%)"]
+    rows = enumerate(post._scales, 1)
+    return [header] + [[str(k), interval(r, "time_scale"), interval(r, "period")] for k, r in rows]
+
+
+def _heading(post: Posterior) -> list[str]:
+    chains, draws = post.draws["sigma2"].shape
+    states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
+    return [
+        f"CARMA({post.order[0]},{post.order[1]}) for {post.series.describe()}",
+        f"Method: {post.method}, because {post.reason}.",
+        f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws{''.join(states)}",
+    ]
+
+
+def as_text(post: Posterior, warnings: bool = True) -> str:
+    parts = ["\n".join(_heading(post)), aligned(parameter_rows(post._table))]
+    parts += [aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
+    shown = [w for w in post.warnings if warnings and w not in post.verdict]
+    return "\n\n".join(parts + [textwrap.fill(f"Warning: {w}", _WIDTH) for w in shown])
+
+
+def html_table(rows: list[list[str]]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+    return f"<table>{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"
+
+
+def as_html(post: Posterior) -> str:
+    title, *rest = map(html.escape, _heading(post))
+    parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
+    parts += [html_table(parameter_rows(post._table)), html_table(_scale_rows(post))]
+    parts += [f"<p>{html.escape(post.verdict)}</p>"]
+    parts += [f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict]
+    # These classes keep MathJax from reading a column name with dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def finite(value: Any) -> Any:
+    """JSON has no infinity or NaN: they become null."""
+    if isinstance(value, dict):
+        return {key: finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(post: Posterior) -> dict[str, Any]:
+    names = ("method", "reason", "order", "calibrated", "complete", "verdict", "warnings", "seconds")
+    series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
+    tables = {"parameters": post._table, "time_scales": post._scales}
+    return finite({name: getattr(post, name) for name in names} | series | tables)
