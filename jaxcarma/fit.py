@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcarma import data
 from jaxcarma.errors import JaxcarmaWarning
-from jaxcarma.inference import selection
 from jaxcarma.inference.settings import Settings
-from jaxcarma.report.assembly import Request, fit_series
+from jaxcarma.report.assembly import Request, fit_series, ranking
 from jaxcarma.report.posterior import Posterior, problem_of
 from jaxcarma.report.progress import progress_bar
 from jaxcarma.runtime import sharding
@@ -127,16 +126,9 @@ def select_order(
     p + q + 1, and one more for noise. Where leakage distorts the Whittle maxima, it is taken from
     the Gaussian ones instead; ``attrs["bic_from"]`` names the column.
     """
-    import pandas as pd
-
-    request = Request("auto", max_p, Settings(noise=noise, seed=seed))
-    series = data.as_series(y, delta, times=times, yerr=yerr)
+    settings, series = Settings(noise=noise, seed=seed), data.as_series(y, delta, times=times, yerr=yerr)
     _announce(progress, series.describe(), *series.notes)
     with progress_bar(progress) as bar:
-        chosen = selection.select(problem_of(series), request.max_p, request.settings, bar)
-    rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
-    table = pd.DataFrame(rows, columns=["p", "q", "loglik", "bic", "gaussian_loglik"])
-    table.attrs["bic_from"] = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
-    table.attrs["warnings"] = [*series.warnings, *chosen.warnings]
+        table = ranking(series, max_p, settings, bar)
     raise_warnings(table.attrs["warnings"])
     return table

@@ -16,5 +16,6 @@ def subsampled(job: Job, whole: Whittle) -> None:
     target = subsampling.placeholder(job.space, whole, d, job.settings)
     estimator, mode = target.estimator, Mode(np.zeros(d), 0.0, np.eye(d))
     sweep = SAMPLERS[job.settings.sampler].sweep
-    chains.advance.ahead(*chains.block_arguments(target, [mode], job.settings.chains, sweep))
+    program, arguments = chains.first_block(target, [mode], job.settings.chains, sweep)
+    program.ahead(*arguments)
     subsampling.control_variates.ahead(estimator.terms, estimator.groups, estimator.centre)

@@ -22,7 +22,7 @@ from jaxcarma.inference.kernel import (
     build_kernel,
 )
 from jaxcarma.inference.newton import Mode
-from jaxcarma.runtime import backend, programs
+from jaxcarma.runtime import backend, programs, sharding
 
 SWEEP = 16
 """Steps that share one batched evaluation: one of the random walk, and the rest independent."""
@@ -83,7 +83,7 @@ class _Group:
     def __init__(
         self, target: Any, starts: np.ndarray, rngs: Sequence[np.random.Generator]
     ) -> None:
-        self.target, self.rngs = target, rngs
+        (self.program, self.target), self.rngs = sharding.over_chains(advance, target), rngs
         self.block = int(
             np.clip(2 ** math.floor(math.log2(_WORK_PER_BLOCK / target.work)), SWEEP, _BLOCK)
         )
@@ -112,7 +112,7 @@ class _Group:
         self, tuning: _Tuning, steps: int, stop: threading.Event, report: Callable[[], None]
     ) -> None:
         while self.done < steps and not stop.is_set():
-            self.states, info = advance(*self.arguments(tuning, self.rngs))
+            self.states, info = self.program(*self.arguments(tuning, self.rngs))
             flat = [x.reshape(len(self.rngs), self.block, -1) for x in info]
             self.blocks.append(PseudoMarginalInfo(*flat))
             report()
@@ -177,7 +177,8 @@ def _set_up(
 ) -> tuple[list[_Group], _Tuning]:
     mixture, d = proposal.from_modes(modes), len(modes[0].axes)
     # XLA gives a small program one core, so the chains are shared out among threads.
-    threads = 1 if programs.interceptor.get() else backend.host_threads()
+    alone = programs.interceptor.get() or sharding.chain_devices.get()
+    threads = 1 if alone else backend.host_threads()
     size = chains // max(k for k in range(1, threads + 1) if chains % k == 0)
     starts, rngs = modes[0].draws(rng, chains), rng.spawn(chains)
     groups = [
@@ -186,10 +187,12 @@ def _set_up(
     return groups, _Tuning(mixture, modes[0].axes, 2.38 / math.sqrt(d), sweep)
 
 
-def block_arguments(target: Any, modes: Sequence[Mode], chains: int, sweep: int = SWEEP) -> tuple:
-    """Arguments of the shapes that ``advance`` will be called with."""
+def first_block(
+    target: Any, modes: Sequence[Mode], chains: int, sweep: int = SWEEP
+) -> tuple[programs.Program, tuple]:
+    """The program that the chains will run, and arguments of the shapes that it will be given."""
     groups, tuning = _set_up(target, modes, chains, np.random.default_rng(0), sweep)
-    return groups[0].arguments(tuning, groups[0].rngs)
+    return groups[0].program, groups[0].arguments(tuning, groups[0].rngs)
 
 
 def metropolis(
@@ -201,12 +204,12 @@ def metropolis(
     sweep: int = SWEEP,
 ) -> Draws:
     """Warm up, then sample with the proposals fixed. ``sweep=1`` is the plain random walk."""
-    groups, tuning = _set_up(programs.place(target), modes, lengths.chains, rng, sweep)
+    groups, tuning = _set_up(target, modes, lengths.chains, rng, sweep)
     total = lengths.warmup + lengths.draws
     rounds = int(np.clip(round(lengths.warmup / _BLOCK), 1, 12))
     history: list[np.ndarray] = []
     for number in range(rounds):
-        advance.warm(*groups[0].arguments(tuning, [np.random.default_rng(0)] * len(groups[0].rngs)))
+        groups[0].program.warm(*groups[0].arguments(tuning, [np.random.default_rng(0)] * len(groups[0].rngs)))
         past = lengths.warmup * number // rounds
         steps = max(lengths.warmup // rounds, 1)
         _run(

@@ -13,7 +13,7 @@ from jaxcarma.inference.chains import Draws, Lengths, Progress
 from jaxcarma.inference.newton import Mode
 from jaxcarma.inference.proposal import spread
 from jaxcarma.inference.target import Target
-from jaxcarma.runtime import programs
+from jaxcarma.runtime import programs, sharding
 from jaxcarma.runtime.transforms import forward_differentiable
 
 _BLOCK = 50
@@ -27,7 +27,9 @@ def _density(target: Target) -> Callable[[Array], Array]:
 
 
 @programs.hot_program
-def _advance(target: Target, covariance: Array, step_size: Array, starts: Array, seeds: Array) -> Any:
+def _advance(
+    target: Target, covariance: Array, step_size: Array, starts: Array, seeds: Array
+) -> Any:
     import blackjax
 
     algorithm = blackjax.nuts(_density(target), step_size, covariance)
@@ -45,18 +47,23 @@ def _advance(target: Target, covariance: Array, step_size: Array, starts: Array,
 
 
 def nuts(
-    target: Target, modes: Sequence[Mode], lengths: Lengths, rng: np.random.Generator, progress: Progress
+    target: Target,
+    modes: Sequence[Mode],
+    lengths: Lengths,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Draws:
     """The step size and the dense metric are tuned on the host between blocks of steps, from all
     the chains at once: so one program serves warm-up and sampling, and either can be stopped."""
-    target, total = programs.place(target), lengths.warmup + lengths.draws
+    program, target = sharding.over_chains(_advance, target)
+    total = lengths.warmup + lengths.draws
     here = np.array([modes[k % len(modes)].position for k in range(lengths.chains)])
     axes, step_size = modes[0].axes, 0.5
 
     def block() -> Any:
         nonlocal here
         seeds = rng.integers(2**32, size=(lengths.chains, _BLOCK, 2), dtype=np.uint32)
-        result = _advance(target, axes @ axes.T, step_size, here, seeds)
+        result = program(target, axes @ axes.T, step_size, here, seeds)
         here = result[0][:, -1]
         return result
 
@@ -79,5 +86,7 @@ def nuts(
     except KeyboardInterrupt:
         if not blocks:
             raise
-    positions, stats = jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, : lengths.draws], *blocks)
+    positions, stats = jax.tree.map(
+        lambda *parts: np.concatenate(parts, 1)[:, : lengths.draws], *blocks
+    )
     return Draws(positions, stats, positions.shape[1] == lengths.draws)

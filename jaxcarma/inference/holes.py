@@ -78,7 +78,9 @@ def _corrected(job: Job, peaks: list[Mode], draws: np.ndarray | None) -> tuple[T
     complete = modes.target_near(job, space, _filled(job, centres[0]), near)
     true = likelihood_heights(Target(space, job.problem.kalman), points)
     # Points far down the posterior's sides say nothing that matters, and would bend the fit.
-    gap = np.where(true > true.max() - 20 - 2 * d, true, np.nan) - likelihood_heights(complete, points)
+    gap = np.where(true > true.max() - 20 - 2 * d, true, np.nan) - likelihood_heights(
+        complete, points
+    )
     target = Target(space, complete.likelihood, _regress(points, gap, centres[0], cubic))
     return target, modes.worth_sampling(modes.polish(target, centres, len(peaks)))
 

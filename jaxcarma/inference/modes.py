@@ -105,7 +105,9 @@ def on_kalman(job: Job) -> tuple[Target, list[Mode]]:
     if not affordable:
         return target, _principal(job, modes)
     favoured = np.exp(job.rng.uniform(space.slowest, space.fastest, 32)).tolist()
-    land = starts.Landscape(space.slowest, space.fastest, favoured + problem.strongest_frequencies())
+    land = starts.Landscape(
+        space.slowest, space.fastest, favoured + problem.strongest_frequencies()
+    )
     for number in range(affordable):
         if number % 2:
             candidates = starts.hops(where, land, modes[0].position, job.rng, 64)

@@ -106,18 +106,24 @@ class Problem:
         times = seen * 1.0 if self.times is None else self.times[seen]
         lowest, highest = math.pi / (times[-1] - times[0]), math.pi / self.resolution
         omega = np.linspace(lowest, highest, int(min(2 * highest / lowest, 4000)))
-        power = np.abs([np.exp(1j * w * times) @ np.diff(self.values[seen], prepend=0) for w in omega])
+        power = np.abs(
+            [np.exp(1j * w * times) @ np.diff(self.values[seen], prepend=0) for w in omega]
+        )
         return omega[np.argsort(-power)[:16]].tolist()
 
     @functools.cached_property
     def leakage(self) -> float:
-        """The largest excess of the periodogram over a tapered one, in standard errors, among
-        bands an octave wide. Tapering removes leakage and little else."""
-        plain, tapered = self.fourier.power(), self.fourier.tapered().power()
-        firsts = np.append(0, 2 ** np.arange(3, math.log2(len(plain) / 1.5)).astype(int))
-        with np.errstate(all="ignore"):
-            excess = np.log(np.add.reduceat(plain, firsts) / np.add.reduceat(tapered, firsts))
-        return float(np.nan_to_num(excess * np.sqrt(np.diff(firsts, append=len(plain)))).max())
+        return leakage(self.fourier)
+
+
+def leakage(transform: fourier.Fourier) -> float:
+    """The largest excess of the periodogram over a tapered one, in standard errors, among bands
+    an octave wide. Tapering removes leakage and little else."""
+    plain, tapered = transform.power(), transform.tapered().power()
+    firsts = np.append(0, 2 ** np.arange(3, math.log2(len(plain) / 1.5)).astype(int))
+    with np.errstate(all="ignore"):
+        excess = np.log(np.add.reduceat(plain, firsts) / np.add.reduceat(tapered, firsts))
+    return float(np.nan_to_num(excess * np.sqrt(np.diff(firsts, append=len(plain)))).max())
 
 
 def standardise(

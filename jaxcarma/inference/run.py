@@ -81,7 +81,11 @@ def _with_means(job: Job, space: Any, positions: np.ndarray, normal: np.ndarray)
     centre = space.model(np.median(positions.reshape(-1, positions.shape[-1]), axis=0))
     shifts = 2 * np.pi * np.arange(1.0, 2000.0)
     above = polynomials.squared_modulus([1.0, *centre.beta], shifts)
-    aliases = 2 * centre.sigma2 * (above / polynomials.squared_modulus([*centre.alpha[::-1], 1.0], shifts)).sum()
+    aliases = (
+        2
+        * centre.sigma2
+        * (above / polynomials.squared_modulus([*centre.alpha[::-1], 1.0], shifts)).sum()
+    )
     long_run = models.sigma2 / models.alpha[..., -1] ** 2 + aliases + models.noise
     leaves = (models.alpha, models.beta, models.sigma2, models.noise)
     return CARMA.tree_unflatten(None, (*leaves, normal * np.sqrt(long_run / job.problem.n)))

@@ -128,7 +128,9 @@ def placeholder(space: Space, whole: Whittle, d: int, settings: Settings) -> Sub
     groups = group_count(n, settings)
     grouped = Ordinates(*[np.broadcast_to(0.0, (groups, math.ceil(n / groups)))] * 3)
     variates = estimator.Taylor(*(np.broadcast_to(0.0, (groups, *[d] * k)) for k in range(3)))
-    return assemble(space, whole, grouped, np.zeros(d), variates, settings.subsample_size or Size(0, 0))
+    return assemble(
+        space, whole, grouped, np.zeros(d), variates, settings.subsample_size or Size(0, 0)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +148,9 @@ class Design:
         return min(sum(self.size) / self.groups, 1.0)
 
 
-def design(space: Space, whole: Whittle, centre: np.ndarray, steps: Any, settings: Settings) -> Design:
+def design(
+    space: Space, whole: Whittle, centre: np.ndarray, steps: Any, settings: Settings
+) -> Design:
     groups = group_count(len(whole.ordinates.power), settings)
     if settings.subsample_size is not None:
         return Design(groups, Size(0, settings.subsample_size), None, steps)
@@ -195,7 +199,9 @@ def plan(
             further = np.concatenate([chosen.steps, 1.1 * steps[np.argsort(-variances)[:4]]])
             larger = design(space, whole, centre, further, settings)
             return plan(method, smooth, modes, whole, larger, settings, resizes - 1)
-        remedy = "Leave subsample_size unset, so that it sizes itself" if by_hand else "Use all the data"
+        remedy = (
+            "Leave subsample_size unset, so that it sizes itself" if by_hand else "Use all the data"
+        )
         return (
             f"The likelihood estimator is noisy: its variance reaches {worst:.3g} within the "
             f"posterior, and above about 1 chains stick and the posterior is biased. {remedy}, "

@@ -42,7 +42,8 @@ def interleave(
     slots = np.concatenate([first.reshape(always, length), rest.reshape(length, -1).T])
     real = slots < n
     rows = np.where(real, slots, 0) if ranking is None else ranking[np.where(real, slots, 0)]
-    return Ordinates(ordinates.abscissa[rows], real * 1.0, ordinates.power[rows] * real)
+    count = np.broadcast_to(ordinates.count, n)[rows] * real
+    return Ordinates(ordinates.abscissa[rows], count, ordinates.power[rows] * real)
 
 
 def subsampled(

@@ -18,7 +18,7 @@ from jaxcarma.inference.problem import Problem
 from jaxcarma.inference.settings import MAX_FITTED_ORDER, Settings, checked_order
 from jaxcarma.process.model import CARMA, FIELDS, unchecked
 from jaxcarma.report import advice, diagnostics, residuals
-from jaxcarma.report.posterior import Posterior
+from jaxcarma.report.posterior import Posterior, problem_of
 from jaxcarma.runtime.programs import compile_clock
 
 
@@ -78,7 +78,10 @@ def fit_series(series: Series, problem: Problem, request: Request, progress: Pro
         job = Job(problem, order, settings, progress, known)
         result = run.infer(job)
     plan, drawn = result.sample.plan, result.sample.draws
-    plain, verdict = _in_user_units(job, result.models), residuals.judge(result.residuals, sum(order))
+    plain, verdict = (
+        _in_user_units(job, result.models),
+        residuals.judge(result.residuals, sum(order)),
+    )
     mode = _in_user_units(job, result.mode)
     ratios = {f"calibration_{name}": x for name, x in advice.width_ratios(result).items()}
     post = Posterior(
@@ -101,3 +104,16 @@ def fit_series(series: Series, problem: Problem, request: Request, progress: Pro
     rest = time.perf_counter() - began - clock.seconds - result.sample.seconds
     post.seconds.update(setup=rest, compile=clock.seconds, sampling=result.sample.seconds)
     return post
+
+
+def ranking(series: Series, max_p: int, settings: Settings, progress: Progress) -> Any:
+    """The DataFrame of `jaxcarma.select_order`."""
+    import pandas as pd
+
+    max_p = whole_number("max_p", max_p, 1, MAX_FITTED_ORDER)
+    chosen = selection.select(problem_of(series), max_p, settings, progress)
+    rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
+    table = pd.DataFrame(rows, columns=["p", "q", "loglik", "bic", "gaussian_loglik"])
+    table.attrs["bic_from"] = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
+    table.attrs["warnings"] = [*series.warnings, *chosen.warnings]
+    return table

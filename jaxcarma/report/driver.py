@@ -54,7 +54,9 @@ class Increments:
         stride = 1 + len(x) // 20_000
         path.plot(self.times[1::stride], np.cumsum(self.values)[::stride], color=plots.INK, lw=0.7)
         path.set(title="the driver", xlabel="time")
-        heights, edges, _ = histogram.hist(x, 80, density=True, log=True, color=plots.INK, alpha=0.6)
+        heights, edges, _ = histogram.hist(
+            x, 80, density=True, log=True, color=plots.INK, alpha=0.6
+        )
         normal = np.exp(-(edges**2) / (2 * x.var())) / math.sqrt(2 * math.pi * x.var())
         histogram.plot(edges, normal, color=plots.ACCENT)
         histogram.set_ylim(bottom=heights[heights > 0].min() / 2, top=2 * heights.max())

@@ -95,14 +95,18 @@ class Posterior:
         """The periodogram and fitted spectrum, marginals, traces, and checks of the residuals."""
         return plots.overview(self, problem_of(self.series))
 
-    def forecast(self, steps: int, *, draws: int = 100, noise: bool = True) -> prediction.Prediction:
+    def forecast(
+        self, steps: int, *, draws: int = 100, noise: bool = True
+    ) -> prediction.Prediction:
         """The next ``steps`` values, one sampling interval apart, averaged over ``draws`` models.
 
         The sd includes the fitted observation noise unless ``noise`` is False.
         """
         return self.predict(prediction.times_ahead(self.series, steps), draws=draws, noise=noise)
 
-    def predict(self, times: Any = None, *, draws: int = 100, noise: bool = False) -> prediction.Prediction:
+    def predict(
+        self, times: Any = None, *, draws: int = 100, noise: bool = False
+    ) -> prediction.Prediction:
         """The process at any times or dates, given the whole series; by default at the series'
         own times, holes included. ``noise`` adds the fitted observation noise to the sd."""
         models = self.models(whole_number("draws", draws, 1))

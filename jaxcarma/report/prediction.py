@@ -49,7 +49,9 @@ class Prediction:
 
         dates, (lower, upper) = self._series.dates(self.times), self.interval()
         when = {"time": self.times} | ({} if dates is None else {"date": dates})
-        return pd.DataFrame(when | {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper})
+        return pd.DataFrame(
+            when | {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
+        )
 
     def plot(self) -> Figure:
         """The mean and its 95% band, with the observations nearby."""
@@ -63,8 +65,22 @@ class Prediction:
         figure = plots.new_figure(9, 3.6)
         axis, (lower, upper) = figure.subplots(), self.interval()
         axis.plot(label(own[shown]), values[shown], ".", color=plots.GREY, ms=3, label="observed")
-        axis.plot(label(times), self.mean[rows], color=plots.INK, marker="." * (len(rows) < 30), label="mean")
-        axis.fill_between(label(times), lower[rows], upper[rows], color=plots.INK, alpha=0.25, lw=0, label="95% band")
+        axis.plot(
+            label(times),
+            self.mean[rows],
+            color=plots.INK,
+            marker="." * (len(rows) < 30),
+            label="mean",
+        )
+        axis.fill_between(
+            label(times),
+            lower[rows],
+            upper[rows],
+            color=plots.INK,
+            alpha=0.25,
+            lw=0,
+            label="95% band",
+        )
         axis.set_ylabel(series.name[:60], **plots.LITERAL)
         axis.set_xlabel("date" if series.origin else "time")
         axis.legend(frameon=False, fontsize="small")
@@ -73,7 +89,9 @@ class Prediction:
 
 def own_times(series: Series) -> np.ndarray:
     regular = series.times is None
-    return series.start + (np.arange(len(series.values)) * series.delta if regular else series.times)
+    return series.start + (
+        np.arange(len(series.values)) * series.delta if regular else series.times
+    )
 
 
 def times_ahead(series: Series, steps: int) -> np.ndarray:
@@ -100,9 +118,13 @@ def predict(series: Series, problem: Problem, models: CARMA, times: Any, noise: 
     return Prediction(times, units.centre + units.scale * mean, np.sqrt(variance), series)
 
 
-def paths(series: Series, problem: Problem, models: CARMA, times: Any, count: int, seed: int) -> np.ndarray:
+def paths(
+    series: Series, problem: Problem, models: CARMA, times: Any, count: int, seed: int
+) -> np.ndarray:
     standard, units = _located(series, times)[1], problem.units
     whole_number("count x the number of times", count * len(standard), 1, MAX_PATH_VALUES)
-    models = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], units.to_standard(models))
+    models = jax.tree.map(
+        lambda leaf: leaf[np.arange(count) % len(leaf)], units.to_standard(models)
+    )
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     return units.centre + units.scale * conditioning.paths(problem, models, standard, rng)

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxcarma.process import polynomials
 
-COLUMNS = tuple(f"{what}{end}" for what in ("time_scale", "period") for end in ("", "_low", "_high"))
+COLUMNS = tuple(
+    f"{what}{end}" for what in ("time_scale", "period") for end in ("", "_low", "_high")
+)
 
 
 def time_scales(alpha: np.ndarray, mode: np.ndarray) -> list[dict[str, float]]:

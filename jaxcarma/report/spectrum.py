@@ -48,7 +48,9 @@ def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
 def _of_residuals(problem: Problem, errors: np.ndarray) -> fourier.Fourier:
     """Each residual is put at the nearest point of a grid. Under the model the result is white."""
     seen = ~np.isnan(errors)
-    cells = np.flatnonzero(seen) if problem.times is None else problem.grid_times.round().astype(int)
+    cells = (
+        np.flatnonzero(seen) if problem.times is None else problem.grid_times.round().astype(int)
+    )
     grid = np.bincount(cells, errors[seen], minlength=8)
     return fourier.transform(grid * math.sqrt(2 * math.pi * len(grid) / seen.sum()), 1.0)
 
@@ -57,7 +59,10 @@ def view(problem: Problem, mode: CARMA, models: CARMA, errors: np.ndarray) -> Vi
     mode, models = problem.units.to_standard(mode), problem.units.to_standard(models)
     if problem.irregularity:
         # Holes and uneven times distort a periodogram, but not that of white residuals.
-        label, transform = "periodogram of the residuals, recoloured", _of_residuals(problem, errors)
+        label, transform = (
+            "periodogram of the residuals, recoloured",
+            _of_residuals(problem, errors),
+        )
     elif problem.leakage > _VISIBLE_LEAK:
         label, transform = "tapered periodogram, binned", problem.fourier.tapered()
     else:
@@ -74,4 +79,6 @@ def view(problem: Problem, mode: CARMA, models: CARMA, errors: np.ndarray) -> Vi
     centres = transform.omega((edges[:-1] + edges[1:] - 1) / 2)
     power = np.add.reduceat(power, edges[:-1] - 1) / np.diff(edges)
     delta, scale, _ = dataclasses.astuple(problem.units)
-    return View(label, centres / delta, power * delta * scale**2, omega / delta, band * delta * scale**2)
+    return View(
+        label, centres / delta, power * delta * scale**2, omega / delta, band * delta * scale**2
+    )

@@ -80,7 +80,9 @@ def as_html(post: Posterior) -> str:
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
     parts += [html_table(parameter_rows(post._table)), html_table(_scale_rows(post))]
     parts += [f"<p>{html.escape(post.verdict)}</p>"]
-    parts += [f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict]
+    parts += [
+        f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict
+    ]
     # These classes keep MathJax from reading a column name with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -95,7 +97,16 @@ def finite(value: Any) -> Any:
 
 
 def as_json(post: Posterior) -> dict[str, Any]:
-    names = ("method", "reason", "order", "calibrated", "complete", "verdict", "warnings", "seconds")
+    names = (
+        "method",
+        "reason",
+        "order",
+        "calibrated",
+        "complete",
+        "verdict",
+        "warnings",
+        "seconds",
+    )
     series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     tables = {"parameters": post._table, "time_scales": post._scales}
     return finite({name: getattr(post, name) for name in names} | series | tables)

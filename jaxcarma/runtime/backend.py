@@ -21,10 +21,12 @@ class Tuning:
     """Most (frequency, shift) pairs that one evaluation holds in memory."""
     parallel: bool
     """Whether to reduce whole arrays and use associative scans, instead of short loops."""
+    series_at_once: int
+    """How many series of a survey share one vmapped call."""
 
 
-CPU = Tuning(shift_block=10, grid_cells=2**22, parallel=False)
-ACCELERATOR = Tuning(shift_block=128, grid_cells=2**22, parallel=True)
+CPU = Tuning(shift_block=10, grid_cells=2**22, parallel=False, series_at_once=4)
+ACCELERATOR = Tuning(shift_block=128, grid_cells=2**22, parallel=True, series_at_once=64)
 
 
 def device() -> Any:

@@ -57,6 +57,14 @@ def compile_seconds() -> float:
     return 0.0 if clock is None else clock.seconds
 
 
+def on_the_clock(wait: Callable[[], tuple[T, float]]) -> T:
+    """A result from another thread, whose time spent compiling goes on this thread's clock."""
+    result, seconds = wait()
+    if (clock := _clock.get()) is not None:
+        clock.seconds += seconds
+    return result
+
+
 def place(tree: T) -> T:
     """Copy arrays to the device once, so that later calls need not."""
     if interceptor.get() is not None:

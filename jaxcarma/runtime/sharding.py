@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcarma.errors import InputError
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import Program, place
 
 chain_devices: contextvars.ContextVar[tuple] = contextvars.ContextVar("devices", default=())
 
@@ -48,6 +48,12 @@ def chains_over(devices: Any, chains: int) -> Iterator[None]:
         chain_devices.reset(token)
 
 
+def over_chains(program: Program, target: Any) -> tuple[Program, Any]:
+    """A program whose first three arguments are shared by the chains, and its data made ready."""
+    devices = chain_devices.get()
+    return sharded(program, devices, 3), target if devices else place(target)
+
+
 @functools.cache
 def sharded(program: Program, devices: tuple, shared: int = 0) -> Program:
     """The first ``shared`` arguments go whole to every device. The others, and the results, are
@@ -58,7 +64,9 @@ def sharded(program: Program, devices: tuple, shared: int = 0) -> Program:
 
     def mapped(*arguments: Any) -> Any:
         specs = (PartitionSpec(),) * shared + (split,) * (len(arguments) - shared)
-        run = jax.shard_map(program.function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        run = jax.shard_map(
+            program.function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
         return run(*arguments)
 
     # Replicated at both ends, so that every process can pass NumPy arrays and read the results.

@@ -54,6 +54,8 @@ def plan(job: Job) -> Plan:
         return _because("the series is very short", kalman.plan(job))
     if problem.n < LONG:
         return exactly(f"subsampling gains nothing below {LONG:,} values")
+    if problem.padded_length:
+        return exactly("series of any length can share its compiled code")
     if job.settings.sampler == "nuts" or "mean" in job.space.given:
         return exactly("subsampling allows neither NUTS nor a prior for the mean")
 

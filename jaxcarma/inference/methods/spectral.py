@@ -45,7 +45,7 @@ def at_modes(job: Job, spectrum: Spectrum, subsampled: bool = False) -> Fitted:
     def build(rule: Any, near: Any, size: int) -> frequency_sum.Whittle:
         return frequency_sum.on_nodes(problem.fourier, spectrum, rule, size)
 
-    whole = frequency_sum.every_frequency(problem.fourier, spectrum)
+    whole = frequency_sum.every_frequency(problem.fourier, spectrum, problem.padded_length // 2)
     if subsampled:
         ahead.subsampled(job, whole)
     return Fitted(*modes.on_quadrature(job, job.space, build, job.basins), whole, build)
@@ -56,7 +56,9 @@ def distance_from_exact(job: Job, fitted: Fitted) -> float:
     change in curvature, if that is larger."""
     mode = fitted.modes[0]
     exact, steps = job.scores(job.space, mode), scores.STEP * mode.axes.T
-    values = likelihood_heights(fitted.target, mode.position + np.vstack([steps, -steps, 0 * steps[0]]))
+    values = likelihood_heights(
+        fitted.target, mode.position + np.vstack([steps, -steps, 0 * steps[0]])
+    )
     up, down = np.split(values[:-1] - values[-1], 2)
     shift = np.linalg.norm(exact.stretches.sum(axis=0) - (up - down) / (2 * scores.STEP))
     bend = np.abs(exact.bend + (up + down) / scores.STEP**2).max()
@@ -69,7 +71,9 @@ def _flagged(job: Job, fitted: Fitted, plan: Plan) -> Plan:
     plan.details["distance_from_exact"] = distance
     if distance <= SAFE_SHIFT:
         return plan
-    cause = "leakage" if job.settings.K is None else f"leakage or truncation at K = {job.settings.K}"
+    cause = (
+        "leakage" if job.settings.K is None else f"leakage or truncation at K = {job.settings.K}"
+    )
     warning = (
         f"Method {plan.method!r} is unsafe on this series: {cause} puts its posterior about "
         f'{distance:.2g} sd from the exact one. Use method="exact".'
@@ -86,7 +90,9 @@ def _in_full(job: Job, method: str, spectrum: Spectrum) -> Plan:
 
     # Whoever gives K is following the paper, whose full-data chain sums every frequency.
     if settings.K is None if settings.quadrature is None else settings.quadrature:
-        plan = accuracy.checked_plan(job, method, fitted[:2], fitted.build, summed, lambda: fitted.whole)
+        plan = accuracy.checked_plan(
+            job, method, fitted[:2], fitted.build, summed, lambda: fitted.whole
+        )
     else:
         plan = Plan(method, fitted.target, fitted.modes, Target(job.space, fitted.whole))
     return _flagged(job, fitted, plan)

@@ -1,0 +1,3 @@
+from jaxcarma.cli import main
+
+main()

@@ -1,0 +1,114 @@
+"""The commands fit, select and forecast."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxcarma.cli import options, output
+from jaxcarma.data import ReadOptions
+from jaxcarma.inference.settings import Settings
+from jaxcarma.report import files, text
+from jaxcarma.report.assembly import Request, fit_series, ranking
+from jaxcarma.report.posterior import Posterior, load, problem_of
+from jaxcarma.report.progress import progress_bar
+
+File = Annotated[Path, typer.Argument(help="CSV, TSV or whitespace table; .npy, Parquet or xlsx.")]
+_WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
+
+
+def _write(post: Posterior, directory: Path) -> None:
+    draws, table, record, page, figure = (directory / name for name in _WRITTEN)
+    post.save(draws)
+    files.write_text(table, files.csv_text(post.summary().reset_index(names="parameter")))
+    files.write_text(record, output.as_json(text.as_json(post)) + "\n")
+    output.write_figure(figure, post.plot)
+    head = '<!doctype html><meta charset="utf-8"><title>jaxcarma</title>'
+    style = "<style>body{font-family:sans-serif}td,th{padding:0 .6em;text-align:right}</style>"
+    files.write_text(
+        page, f'{head}{style}{text.as_html(post)}<img src="{figure.name}" alt="plots">'
+    )
+    output.tell(f"Wrote {', '.join(_WRITTEN)} to {directory}")
+
+
+@options.fits()
+@options.reads_a_file
+def fit(
+    file: File,
+    order: options.Order = "2,1",
+    max_p: options.MaxP = 3,
+    out: Annotated[
+        Path | None, typer.Option(help="A directory for draws, tables and plots.")
+    ] = None,
+    json: options.Json = False,
+    *,
+    reading: ReadOptions,
+    settings: Settings,
+) -> None:
+    """Fit a CARMA model to the series in a file."""
+    request = Request(options.parse_order(order), max_p, settings)
+    series = output.read_aloud(file, reading)
+    directory = None if out is None else files.writable_directory(out, _WRITTEN)
+    with progress_bar(True) as bar:
+        post = fit_series(series, problem_of(series), request, bar)
+    print(
+        output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
+        flush=True,
+    )
+    output.warn(post.warnings)
+    if directory:
+        _write(post, directory)
+    if not post.complete:
+        raise typer.Exit(output.INTERRUPTED)
+
+
+@options.reads_a_file
+def select(
+    file: File,
+    max_p: options.MaxP = 3,
+    noise: Annotated[bool, typer.Option("--noise", help=options.FITTING["noise"].help)] = False,
+    seed: Annotated[int, typer.Option(help=options.FITTING["seed"].help)] = 0,
+    json: options.Json = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Rank the orders of CARMA model by BIC, best first."""
+    series = output.read_aloud(file, reading)
+    with progress_bar(True) as bar:
+        table = ranking(series, max_p, Settings(noise=noise, seed=seed), bar)
+    if json:
+        print(output.as_json({"orders": table.to_dict("records"), "n": series.n} | table.attrs))
+    else:
+        print(table.to_string(index=False, float_format="{:.3f}".format))
+        if table.attrs["bic_from"] != "loglik" and series.complete:
+            print("Leakage distorts the Whittle maxima here, so bic is from gaussian_loglik.")
+    output.warn(table.attrs["warnings"])
+
+
+def forecast(
+    posterior: Annotated[
+        Path, typer.Argument(help="A saved posterior, or the directory of fit --out.")
+    ],
+    steps: Annotated[int, typer.Option(help="How many sampling intervals ahead.")] = 20,
+    draws: Annotated[int, typer.Option(help="Posterior draws to average over.")] = 100,
+    out: Annotated[Path | None, typer.Option(help="A directory for the table and a plot.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Forecast from a saved posterior. Prints CSV: time, mean, sd and a 95% interval."""
+    post = load(posterior / _WRITTEN[0] if posterior.is_dir() else posterior)
+    directory = None if out is None else files.writable_directory(out)
+    ahead = post.forecast(steps, draws=draws)
+    table = ahead.to_frame()
+    if "date" in table:
+        table["date"] = [date.isoformat() for date in table["date"]]
+    if json:
+        print(output.as_json(table.to_dict("list") | {"warnings": post.warnings}))
+    else:
+        print(files.csv_text(table), end="")
+    output.warn(post.warnings)
+    if directory:
+        files.write_text(directory / "forecast.csv", files.csv_text(table))
+        output.write_figure(directory / "forecast.png", ahead.plot)
+        output.tell(f"Wrote forecast.csv, forecast.png to {directory}")

@@ -1,0 +1,113 @@
+"""Flags that several commands share, and the parsing of their values."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from jaxcarma.data import TRANSFORMS, ReadOptions
+from jaxcarma.errors import InputError
+from jaxcarma.inference.methods import METHODS
+from jaxcarma.inference.samplers import SAMPLERS
+from jaxcarma.inference.settings import Settings
+
+
+class Flag(NamedTuple):
+    kind: type
+    help: str
+
+
+READING = {
+    "column": Flag(str, "The column of values, by name or by number from 1."),
+    "time": Flag(str, "The column of times; several joined by commas; or 'none'."),
+    "yerr": Flag(str, "The column of measurement errors (standard deviations)."),
+    "delta": Flag(float, "The sampling interval."),
+    "transform": Flag(str, f"Transform the values: {', '.join(TRANSFORMS)}."),
+    "absent": Flag(str, "Absent prices in that transform: fill or missing."),
+    "missing": Flag(str, "Further spellings of a missing value, joined by commas."),
+    "duplicates": Flag(str, "Where one time has several values: first, last or mean."),
+    "decimal": Flag(str, "The decimal mark."),
+    "date_order": Flag(str, "dmy, mdy or ymd."),
+    "time_unit": Flag(str, "Of Unix times: s, ms, us or ns; or 'number' if they are not dates."),
+    "timezone": Flag(str, "The zone of local times, such as Europe/Berlin."),
+    "weekends": Flag(str, "In a series of weekdays: skip or missing."),
+    "encoding": Flag(str, "The text encoding, such as cp1251."),
+    "sheet": Flag(str, "A workbook's sheet, by name or number."),
+}
+FITTING = {
+    "method": Flag(str, f"One of {', '.join(METHODS)}."),
+    "K": Flag(int, "Truncate the aliasing sum at |j| <= K. The default is exact."),
+    "chains": Flag(int, "The number of chains."),
+    "draws": Flag(int, "Draws kept from each chain."),
+    "warmup": Flag(int, "Steps that tune the proposals."),
+    "seed": Flag(int, "The random seed."),
+    "noise": Flag(bool, "Fit the variance of white observation noise."),
+    "calibrate": Flag(bool, "Adjust the intervals for a driver with jumps."),
+    "prior": Flag(str, "default or paper."),
+    "sampler": Flag(str, f"One of {', '.join(SAMPLERS)}."),
+    "groups": Flag(int, "The paper's G."),
+    "subsample_size": Flag(int, "The paper's m. By default it sizes itself."),
+}
+
+Order = Annotated[str, typer.Option(help="p,q such as 2,1; or 'auto', the best by BIC.")]
+MaxP = Annotated[int, typer.Option(help="The largest p that order selection tries.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def grouped(
+    argument: str, build: Any, flags: dict[str, Flag], panel: str, **defaults: Any
+) -> Callable:
+    """Replace a command's ``argument`` by a flag for each field of the dataclass ``build``."""
+
+    def parameter(name: str, flag: Flag) -> inspect.Parameter:
+        option = typer.Option("--" + name.replace("_", "-"), help=flag.help, rich_help_panel=panel)
+        return inspect.Parameter(
+            name.lower(),
+            inspect.Parameter.KEYWORD_ONLY,
+            default=defaults.get(name, getattr(build, name)),
+            annotation=Annotated[flag.kind, option],
+        )
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            fields = {name: given.pop(name.lower()) for name in flags}
+            command(**given, **{argument: build(**fields)})
+
+        own = inspect.signature(command, eval_str=True).parameters.values()
+        every = [p for p in own if p.name != argument] + [
+            parameter(*pair) for pair in flags.items()
+        ]
+        run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in every}
+        return run
+
+    return decorate
+
+
+reads_a_file = grouped("reading", ReadOptions, READING, "Reading the file")
+
+
+def fits(**defaults: Any) -> Callable:
+    return grouped("settings", Settings, FITTING, "Fitting", **defaults)
+
+
+def parse_order(text: str) -> tuple[int, int] | str:
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        p, q = map(int, text.strip("() ").split(","))
+    except ValueError:
+        raise InputError(f"--order must be like 2,1 or auto, but it is {text!r}.") from None
+    return p, q
+
+
+def parse_numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")] if text.strip() else []
+    except ValueError:
+        raise InputError(f"{flag} must be numbers joined by commas, but it is {text!r}.") from None

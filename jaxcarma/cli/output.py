@@ -1,0 +1,45 @@
+"""What the commands print and write."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxcarma.data import ReadOptions, Series, read_series
+from jaxcarma.report import files, text
+
+INTERRUPTED = 130
+
+
+def tell(*lines: str) -> None:
+    for line in lines:
+        print(line, file=sys.stderr)
+
+
+def warn(messages: Iterable[str]) -> None:
+    tell(*(f"Warning: {message}" for message in messages))
+
+
+def read_aloud(path: Path, reading: ReadOptions) -> Series:
+    series = read_series(path, reading)
+    tell(f"Read {series.describe()}", *series.notes)
+    return series
+
+
+def as_json(record: dict[str, Any]) -> str:
+    return json.dumps(text.finite(record), indent=2, allow_nan=False)
+
+
+def write_figure(path: Path, draw: Callable[[], Any]) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    figure = draw()
+    with files.atomic(path) as temporary:
+        figure.savefig(temporary, dpi=100)
+    pyplot.close(figure)
