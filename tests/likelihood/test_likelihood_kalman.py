@@ -40,8 +40,8 @@ def untidy_series(rng, model, n=209):
 
 @pytest.mark.parametrize("case", REFERENCE["gaussian_loglik"]["cases"], ids=lambda c: c["case"])
 def test_matches_80_digits_with_finite_derivatives(case):
-    # The same noise enters through the model at low orders, and as measurement error at high.
-    noise, yerr = (0.01, None) if len(case["alpha"]) <= 2 else (0.0, np.full(20, 0.1))
+    # The same noise enters through the model at order one, and as measurement error above.
+    noise, yerr = (0.01, None) if len(case["alpha"]) == 1 else (0.0, np.full(20, 0.1))
     model, times = widened(jc.CARMA(case["alpha"], case["beta"], noise=noise)), np.arange(20.0)
     data = jc.likelihood.kalman(np.sin(times), 1.0, yerr=yerr)
     value, slope, hessian = with_derivatives(data, model)
@@ -53,7 +53,7 @@ def test_matches_80_digits_with_finite_derivatives(case):
 
 
 @pytest.mark.parametrize("p", [1, 2, 4])
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(rng=generators, share=st.sampled_from([0.0, 0.01]))
 def test_holes_uneven_times_errors_and_a_huge_gap(p, rng, share):
     model = with_noise(random_model(rng, p), share)

@@ -31,11 +31,14 @@ def quick(function):
 
 def _compile(function, arguments):
     # Tracing makes so many objects that the collector would take much of its time.
+    # Those that survive are in JAX's caches for good, so it need not visit them again.
     gc.disable()
     try:
         # A fresh function object, or jit would reuse a trace made under another tuning.
         lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
     finally:
+        gc.collect(0)
+        gc.freeze()
         gc.enable()
     try:
         return lowered.compile(dict(_UNOPTIMISED, xla_cpu_use_fusion_emitters=False))
