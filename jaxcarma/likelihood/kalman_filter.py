@@ -25,7 +25,7 @@ from jaxcarma.runtime.pytree import pytree, static
 from jaxcarma.runtime.transforms import batch_max
 
 CHUNK = 128
-_SETTLED = 1e-13
+SETTLED = 1e-13
 """The relative change in the prediction variance, over a chunk, at which the gain is frozen."""
 
 
@@ -43,6 +43,11 @@ class Kalman:
     def __call__(self, model: CARMA) -> Array:
         backend.require_float64()
         return _log_density(self, on_device(model))
+
+    @property
+    def settles(self) -> bool:
+        """Whether the filter can reach a steady state."""
+        return self.error_variance is None and jnp.ndim(self.gaps) == 0
 
     def history(self, model: CARMA) -> tuple[News, Array]:
         """Each value's prediction about the mean, still padded; and F, one or one for each."""
@@ -105,37 +110,37 @@ def _run_chunk(belief: Belief, step: Step, b: Array, y: Array, noise: Array, kee
 
 def _run_settled_chunk(
     mean: Array, news: News, step: Step, b: Array, y: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     row = dot(b, step.matrix)
 
     def observe(mean: Array, value: Array) -> tuple[Array, Array]:
-        innovation = value - dot(row, mean)
-        return dot(step.matrix.T, mean) + news.gain * innovation, innovation
+        prediction = dot(row, mean)
+        return dot(step.matrix.T, mean) + news.gain * (value - prediction), prediction
 
-    mean, innovations = lax.scan(observe, mean, y)
-    return mean, len(y) * jnp.log(news.variance) + (innovations**2).sum() / news.variance
+    mean, predictions = lax.scan(observe, mean, y)
+    squares = ((y - predictions) ** 2).sum()
+    return mean, len(y) * jnp.log(news.variance) + squares / news.variance, predictions
 
 
-def _run_steady(start: Belief, step: Step, b: Array, y: Array, model: CARMA) -> Array:
+def _run_steady(start: Belief, step: Step, b: Array, y: Array, model: CARMA, keep: bool) -> tuple:
     """With regular times and one noise level the gain settles between holes, and is then reused."""
 
     def in_full(belief: Belief, before: News, values: Array, holed: Array) -> tuple:
-        belief, deviance, _ = _run_chunk(
-            belief, step, b, values - model.mean, model.noise, keep=False
-        )
+        belief, deviance, kept = _run_chunk(belief, step, b, values - model.mean, model.noise, keep)
         news = recursion_for(len(b)).assimilate(belief, step, b, jnp.zeros(()), model.noise)[1]
-        moving = jnp.abs(news.variance - before.variance) > _SETTLED * news.variance
-        return (belief, news, moving | holed), deviance
+        moving = jnp.abs(news.variance - before.variance) > SETTLED * news.variance
+        return (belief, news, moving | holed), (deviance, kept)
 
     def settled(belief: Belief, news: News, values: Array, holed: Array) -> tuple:
-        mean, deviance = _run_settled_chunk(belief.mean, news, step, b, values - model.mean)
-        return (belief._replace(mean=mean), news, holed), deviance
+        mean, deviance, predictions = _run_settled_chunk(belief.mean, news, step, b, values - model.mean)
+        kept = News(predictions, *(jnp.broadcast_to(x, (CHUNK, *x.shape)) for x in news[1:]))
+        return (belief._replace(mean=mean), news, holed), (deviance, kept if keep else None)
 
-    def run(carry: tuple, chunk: tuple[Array, Array]) -> tuple[tuple, Array]:
+    def run(carry: tuple, chunk: tuple[Array, Array]) -> tuple[tuple, tuple]:
         return lax.cond(batch_max(carry[2] | chunk[1]), in_full, settled, *carry[:2], *chunk)
 
     nothing = News(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(b)))
-    return lax.scan(run, (start, nothing, jnp.array(True)), (y, jnp.isnan(y).any(axis=1)))[1].sum()
+    return lax.scan(run, (start, nothing, jnp.array(True)), (y, jnp.isnan(y).any(axis=1)))[1]
 
 
 def _filter(data: Kalman, model: CARMA, keep: bool) -> tuple[Array, Any]:
@@ -143,8 +148,6 @@ def _filter(data: Kalman, model: CARMA, keep: bool) -> tuple[Array, Any]:
     recursion, y = recursion_for(len(b)), data.values
     start, regular = recursion.stationary(len(b)), jnp.ndim(data.gaps) == 0
     fixed = recursion.step(*transition(rates * data.gaps, jnp.ones(()))) if regular else None
-    if fixed is not None and data.error_variance is None and not keep:
-        return _run_steady(start, fixed, b, y, model), None
 
     # Steps are made a chunk at a time, so memory does not grow with the series, and one very long
     # gap slows only its own chunk.
@@ -153,13 +156,15 @@ def _filter(data: Kalman, model: CARMA, keep: bool) -> tuple[Array, Any]:
         step = fixed or jax.vmap(recursion.step, in_axes=-1)(*transition(rates, gaps))
         noise = model.noise + (0 if errors is None else errors)
         belief, total, kept = _run_chunk(belief, step, b, values - model.mean, noise, keep)
-        return belief, (total, (kept, None if fixed else step.matrix) if keep else None)
+        return belief, (total, kept, step.matrix if keep and not fixed else None)
 
     chunks = (y, data.error_variance, None if regular else data.gaps)
-    totals, kept = lax.scan(run, start, chunks)[1]
-    if not keep:
-        return totals.sum(), None
-    news, matrices = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    if data.settles:
+        assert fixed is not None
+        (totals, news), matrices = _run_steady(start, fixed, b, y, model, keep), None
+    else:
+        totals, news, matrices = lax.scan(run, start, chunks)[1]
+    news, matrices = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (news, matrices))
     return totals.sum(), (news, fixed.matrix if fixed else matrices)
 
 

@@ -5,14 +5,16 @@ It inverts no state covariance, which on a smooth series is singular to working 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcarma.likelihood.kalman_filter import Kalman
-from jaxcarma.likelihood.kalman_step import compress
+from jaxcarma.likelihood.kalman_filter import CHUNK, SETTLED, Kalman
+from jaxcarma.likelihood.kalman_step import News, compress, dot
 from jaxcarma.process.model import CARMA, ladder, on_device
+from jaxcarma.process.state_space import drift, loading
 
 
 def _written_out(N: Any, F: Array, b: Array, k: Array, weight: Array) -> tuple[Any, Array]:
@@ -38,37 +40,97 @@ def _factored(N: Any, F: Array, b: Array, k: Array, weight: Array) -> tuple[Any,
     return earlier, (weights * along**2).sum()
 
 
+class _Step(NamedTuple):
+    """What the backward pass takes from the filter at one time."""
+
+    gain: Array
+    precision: Array
+    """Of the innovation; zero at a missing value."""
+    pull: Array
+    matrix: Any
+
+
+def _absorb(score: Array, b: Array, step: _Step) -> Array:
+    """From what later values say about the state, to what they and this value say."""
+    return score + b * (step.pull - (step.precision > 0) * dot(step.gain, score))
+
+
+def _backward(steps: _Step, b: Array, F: Array | None, settles: bool) -> tuple[Array, Array]:
+    """At each time: the later values' score for the state, and their information along the gain.
+
+    ``F`` is the step's matrix if all are alike.
+    """
+    p = len(b)
+    zero = jnp.zeros((p, p))
+    inform, nothing = (_written_out, zero) if p <= 2 else (_factored, (zero, zero[0]))
+
+    def back(carry: tuple, step: _Step) -> tuple[tuple, tuple[Array, Array]]:
+        matrix = step.matrix if F is None else F
+        information, weight = inform(carry[1], matrix, b, step.gain, step.precision)
+        return (dot(_absorb(carry[0], b, step), matrix), information), (carry[0], weight)
+
+    if not settles:
+        return lax.scan(back, (jnp.zeros(p), nothing), steps, reverse=True)[1]
+
+    # Where the filter has settled, the information settles too, and only the score moves on.
+    def in_full(state: tuple, weight: Array, chunk: _Step) -> tuple:
+        state, (scores, weights) = lax.scan(back, state, chunk, reverse=True)
+        moving = jnp.abs(weights[0] - weights[-1]) > SETTLED * weights[0]
+        return (state, weights[0], moving), (scores, weights)
+
+    def settled(state: tuple, weight: Array, chunk: _Step) -> tuple:
+        row, gain = dot(b, F), chunk.gain[0]
+
+        def move(score: Array, pull: Array) -> tuple[Array, Array]:
+            return dot(score, F) + row * (pull - dot(gain, score)), score
+
+        score, scores = lax.scan(move, state[0], chunk.pull, reverse=True)
+        return ((score, state[1]), weight, jnp.array(False)), (scores, jnp.full(CHUNK, weight))
+
+    def run(carry: tuple, entry: tuple[_Step, Array]) -> tuple:
+        return lax.cond(carry[2] | entry[1], in_full, settled, *carry[:2], entry[0])
+
+    chunks = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:]), steps)
+    first = chunks.precision[:, :1]
+    varies = (chunks.precision != first).any(axis=1) | (first[:, 0] == 0)
+    varies |= jnp.roll(varies, -1) | (first != jnp.roll(first, -1))[:, 0]
+    start = ((jnp.zeros(p), nothing), jnp.zeros(()), jnp.array(True))
+    scores, weights = lax.scan(run, start, (chunks, varies), reverse=True)[1]
+    return scores.reshape(-1, p), weights.ravel()
+
+
+def _both_ways(data: Kalman, model: CARMA) -> tuple[News, _Step, Array, Array]:
+    news, matrices = data.history(model)
+    y, alike = data.values.ravel() - model.mean, matrices.ndim == 2
+    precision = jnp.where(jnp.isnan(y), 0, 1 / news.variance)
+    pull = (jnp.nan_to_num(y) - news.prediction) * precision
+    steps = _Step(news.gain, precision, pull, None if alike else matrices)
+    return news, steps, *_backward(steps, ladder(model)[1], matrices if alike else None, data.settles)
+
+
 def smooth(data: Kalman, model: CARMA) -> tuple[Array, Array]:
     """The mean and variance of the process, without noise, at each of the series' times.
 
     To ask about another time, put a NaN there. The results are padded as the data is.
     """
     model = on_device(model)
-    (prediction, variance, gain), matrices = data.history(model)
-    b, y = ladder(model)[1], data.values.ravel() - model.mean
-    precision = jnp.where(jnp.isnan(y), 0, 1 / variance)
-    pull = (jnp.nan_to_num(y) - prediction) * precision
-
-    p = len(b)
-    zero = jnp.zeros((p, p))
-    inform, nothing = (_written_out, zero) if p <= 2 else (_factored, (zero, zero[0]))
-
-    # score and information: what later values say about the state just after this one.
-    def back(carry: tuple, entry: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (score, information), (k, weight, push, F) = carry, entry
-        F = matrices if F is None else F
-        later_pull = (k * score).sum()
-        score = score + b * (push - (weight > 0) * later_pull)
-        information, later_weight = inform(information, F, b, k, weight)
-        return ((F * score[:, None]).sum(axis=0), information), (later_pull, later_weight)
-
-    inputs = (gain, precision, pull, None if matrices.ndim == 2 else matrices)
-    later_pull, later_weight = lax.scan(back, (jnp.zeros(p), nothing), inputs, reverse=True)[1]
-
+    (prediction, variance, gain), steps, scores, later_weight = _both_ways(data, model)
     noise = model.noise + (0 if data.error_variance is None else data.error_variance.ravel())
-    signal = variance - noise
+    signal, missing = variance - noise, jnp.isnan(data.values.ravel())
     # An observed value is corrected by its own noise's share; a missing one, by all of S.
-    share = jnp.where(jnp.isnan(y), variance, noise)
-    mean = model.mean + prediction + signal * pull + share * later_pull
-    left = jnp.where(jnp.isnan(y), signal, signal * noise * precision) - share**2 * later_weight
+    share = jnp.where(missing, variance, noise)
+    mean = model.mean + prediction + signal * steps.pull + share * dot(gain.T, scores.T)
+    left = jnp.where(missing, signal, signal * noise * steps.precision) - share**2 * later_weight
     return mean, jnp.maximum(left, 0)
+
+
+def increments(data: Kalman, model: CARMA) -> Array:
+    """The driver's expected increment from each time to the next, given the whole series.
+
+    Its covariance with the step's shock is (F - I) A^(-1) B, and the score carries that to y.
+    """
+    model = on_device(model)
+    _, steps, scores, _ = _both_ways(data, model)
+    rates, b = ladder(model)
+    absorbed = jax.vmap(_absorb, (0, None, 0))(scores, b, steps)
+    return (scores[:-1] - absorbed[1:]) @ jnp.linalg.solve(drift(rates), loading(rates))

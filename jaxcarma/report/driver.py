@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_increments = sequential_program(lambda data, model: smoother.increments(data, model))
+_increments = sequential_program(smoother.increments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,4 +67,4 @@ class Increments:
 
 def recover(series: Series, problem: Problem, model: CARMA) -> Increments:
     standard = _increments(problem.kalman, problem.units.to_standard(model))
-    return Increments(own_times(series), standard[1 : len(series.values)] * math.sqrt(series.delta))
+    return Increments(own_times(series), standard[: len(series.values) - 1] * math.sqrt(series.delta))

@@ -1,0 +1,69 @@
+"""What can be proved about a GPU without one."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcarma as jc
+from jaxcarma.inference import chains, priors, problem, subsampling
+from jaxcarma.inference.newton import Mode
+from jaxcarma.inference.settings import Settings
+from jaxcarma.inference.target import Target
+from jaxcarma.likelihood import circulant, estimator, frequency_sum, spectra
+from jaxcarma.runtime import backend
+
+MODE = Mode(np.zeros(4), 0.0, np.eye(4))
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def pieces(K):
+    series = problem.standardise(np.random.default_rng(0).standard_normal(4001), 1.0)
+    whole = frequency_sum.every_frequency(series.fourier, spectra.aliased(1.0, K))
+    return series, priors.carma_space(series, (2, 1), False, "default"), whole
+
+
+def assert_exports(function, *arguments):
+    exported = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    calls = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+    assert not [name for name in calls if re.search("callback|hybrid|lapack", name)]
+
+
+@pytest.mark.parametrize("K", [None, 50])
+def test_the_subsampler_exports_for_cuda(x64, accelerator, K):
+    _, space, whole = pieces(K)
+    target = subsampling.placeholder(space, whole, 4, Settings())
+    made = target.estimator
+    assert_exports(lambda made, x, u: made(x, u), made, np.zeros(4), np.zeros(made.num_auxiliary))
+    assert_exports(estimator.control_variates, made.terms, made.groups, made.centre)
+    assert_exports(chains.advance.function, *chains.first_block(target, [MODE], 4)[1])
+
+
+def test_exact_and_kalman_chains_export_for_cuda(x64, accelerator):
+    series, space, _ = pieces(None)
+    assert series.kalman.parallel
+    for likelihood in (circulant.every_frequency(series.fourier), series.kalman):
+        assert_exports(chains.advance.function, *chains.first_block(Target(space, likelihood), [MODE], 4)[1])
+
+
+@pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
+def test_a_fit_on_the_accelerators_path_finds_the_same_posterior(monkeypatch):
+    y = jc.simulate(jc.CARMA([0.5]), 4001)
+    fit = functools.partial(jc.fit, y, 1.0, (1, 0), method="subsample", K=50, draws=2000, progress=False)
+    here = fit().summary()
+    monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
+    jax.clear_caches()
+    there = fit()
+    jax.clear_caches()
+    assert there.seconds["compile"] > 0
+    assert (abs(there.summary()["mean"] - here["mean"]) < 0.1 * here["sd"]).all()

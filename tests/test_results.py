@@ -1,0 +1,196 @@
+"""What a posterior reports, predicts and stores."""
+
+import dataclasses
+import io
+from pathlib import Path
+
+import arviz
+import jax
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import scipy.signal
+import scipy.stats
+import xarray as xr
+from matplotlib import pyplot
+
+import jaxcarma as jc
+from jaxcarma.data import as_series
+from jaxcarma.report import diagnostics, files, residuals
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
+
+VERSION_1 = Path(__file__).parent / "fixtures" / "posterior-v1.nc"
+NAME = "=<b>$\\bad{x$ & é"
+MODELS = [
+    jc.CARMA([1.0, 2.0], [0.5], 1.5, noise=0.05, mean=3.0),
+    jc.CARMA([1.3, 1.7], [0.4], 1.2, noise=0.02, mean=3.2),
+]
+
+
+@pytest.fixture(scope="module")
+def post():
+    y = jc.simulate(jc.CARMA([0.2], mean=5.0), 600)
+    y[100:110] = np.nan
+    series = pd.Series(y, pd.date_range("2020-01-01", periods=600, freq="h"), name=NAME)
+    return jc.fit(series, order=(1, 0), draws=1000, warmup=500, calibrate=True, progress=False)
+
+
+def made_of(post, models, series):
+    """A posterior that holds just these models."""
+    names = ("alpha", "beta", "sigma2", "noise", "mean")
+    draws = {name: np.array([[getattr(model, name) for model in models]]) for name in names}
+    return dataclasses.replace(post, draws=draws, mode=models[0], series=series)
+
+
+def conditioned(model, series, times):
+    offsets, y, yerr = series.observed()
+    own = series.start + offsets
+    cross = oracles.autocovariance(model, times[:, None] - own)
+    weights = np.linalg.solve(oracles.covariance(model, own, yerr), cross.T).T
+    prior = oracles.autocovariance(model, times[:, None] - times)
+    return model.mean + weights @ (y - model.mean), prior - weights @ cross.T
+
+
+def short_series(kind):
+    rng, y = np.random.default_rng(0), jc.simulate(MODELS[0], 60, 0.3)
+    if kind == "uneven":
+        return as_series(y, times=1000 + np.cumsum(rng.exponential(0.3, 60)), yerr=rng.uniform(0, 0.2, 60))
+    y[[10, 11, 12, 40]] = np.nan
+    return as_series(y, 0.3)
+
+
+@pytest.mark.parametrize("kind", ["holes", "uneven"])
+def test_predictions_match_dense_conditioning(post, kind):
+    series = short_series(kind)
+    mixed, last = made_of(post, MODELS, series), series.start + series.observed()[0][-1]
+    anywhere = series.start + np.array([5.0, -3.0, 0.0, 3.3, 3.3, 7.77, 1e4])
+    ahead = mixed.forecast(5)
+    np.testing.assert_allclose(ahead.times, last + series.delta * np.arange(1, 6))
+    for found, noise in [(ahead, 0.035), (mixed.predict(anywhere), 0), (mixed.predict(), 0)]:
+        means, covariances = zip(*(conditioned(m, series, found.times) for m in MODELS), strict=True)
+        variance = np.mean([np.diag(c) for c in covariances], axis=0) + np.var(means, axis=0)
+        np.testing.assert_allclose(found.mean, np.mean(means, axis=0), rtol=1e-8)
+        np.testing.assert_allclose(found.sd, np.sqrt(variance + noise), rtol=1e-8)
+
+
+def test_sample_paths_have_the_conditional_law(post):
+    series, times, count = short_series("uneven"), 1000 + np.array([3.0, 3.2, 18.0, 25.0]), 2000
+    paths = made_of(post, MODELS[:1], series).sample_paths(times, count)
+    mean, covariance = conditioned(MODELS[0], series, times)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (paths - mean).T)
+    assert abs(white.mean(axis=1)).max() < 4 / np.sqrt(count)
+    assert abs(np.cov(white) - np.eye(4)).max() < 4 * np.sqrt(2 / count)
+
+
+@pytest.mark.parametrize("model", [jc.CARMA([1.0], sigma2=4.0), jc.CARMA([1.0, 2.0], [0.5])], ids=repr)
+def test_the_driver_is_recovered(post, model):
+    y, true = jc.simulate(model, 20_001, 0.05, jc.drivers.Gamma(), return_increments=True)
+    found = made_of(post, [model], as_series(y, 0.05)).driver()
+    assert np.corrcoef(found.values, true)[0, 1] > 0.99
+    assert found.values.std() == pytest.approx(true.std(), rel=0.01)
+    assert found.summary()["skewness"] == pytest.approx(scipy.stats.skew(true), rel=0.02)
+    assert "skewness" in found.plot().axes[1].get_title()
+    pyplot.close("all")
+
+
+def test_forecasts_carry_dates(post):
+    table = post.forecast(3).to_frame()
+    assert list(table["date"]) == list(pd.date_range("2020-01-26", periods=3, freq="h"))
+    np.testing.assert_allclose(post.predict(table["date"], noise=True).mean, table["mean"])
+    for steps in (0, 2.5, 10**9):
+        with pytest.raises(jc.InputError, match="steps"):
+            post.forecast(steps)
+
+
+def test_diagnostics_match_arviz():
+    draws = scipy.signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 4000)))
+    ess, rhat = diagnostics.ess_and_rhat(draws)
+    assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.02)
+    assert rhat == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
+    apart = diagnostics.summarise({"x": draws + np.arange(4)[:, None]}, {"x": 0.0})
+    assert "R-hat" in diagnostics.convergence_warnings(apart)[0]
+    assert diagnostics.ess_and_rhat(np.ones((4, 100))) == (1, np.inf)
+
+
+def test_the_verdict_tells_the_faults_apart():
+    rng = np.random.default_rng(0)
+    white = rng.standard_normal(5000)
+    assert residuals.judge(white, 1).warnings == []
+    assert "reject" in residuals.judge(white + 0.1 * np.roll(white, 7), 1).warnings[0]
+    clustered = residuals.judge(white * np.repeat(rng.lognormal(0, 0.5, 50), 100), 1)
+    assert "volatility" in clustered.text and "reject" not in clustered.text
+
+
+def test_time_scales_come_from_the_roots(post):
+    model = jc.CARMA(np.poly([-0.1 + 2j, -0.1 - 2j, -0.5]).real[1:])
+    table = made_of(post, [model], post.series).time_scales()
+    np.testing.assert_allclose(table[["time_scale", "period"]], [[10, np.pi], [2, np.inf]])
+
+
+def test_names_stay_text(post):
+    assert "&lt;b&gt;" in post._repr_html_() and "<b>$" not in post._repr_html_()
+    assert NAME in str(post) and NAME in post.plot().subfigs[0].get_suptitle()
+    post.forecast(3).plot()
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).savefig(io.BytesIO())
+    pyplot.close("all")
+    assert files.csv_text(pd.DataFrame({"id": ["=1+1"], "x": [-1.5]})) == "id,x\n'=1+1,-1.5\n"
+
+
+def test_a_saved_posterior_comes_back_whole(post, tmp_path):
+    post.save(tmp_path / "a.nc")
+    back = jc.load(tmp_path / "a.nc")
+    for field in dataclasses.fields(post):
+        mine, theirs = getattr(post, field.name), getattr(back, field.name)
+        unpack = vars if field.name in ("series", "mode") else lambda x: x
+        np.testing.assert_equal(unpack(theirs), unpack(mine))
+    assert str(back) == str(post) and back.settings["seed"] == 0
+    np.testing.assert_array_equal(back.forecast(2).sd, post.forecast(2).sd)
+
+
+def test_arviz_opens_it(post, tmp_path):
+    post.save(tmp_path / "a.nc")
+    for opened in (post.to_arviz(), arviz.from_netcdf(tmp_path / "a.nc")):
+        np.testing.assert_array_equal(opened.posterior["alpha"], post.draws["alpha"])
+        table = arviz.summary(opened, round_to="none")
+        assert table.loc["sigma2", "mean"] == pytest.approx(post.draws["sigma2"].mean())
+
+
+def test_a_failed_save_leaves_the_old_file(post, tmp_path, monkeypatch):
+    def fail(self, path, **options):
+        Path(path).write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "a.nc").write_text("old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(jc.InputError, match="No space"):
+        post.save(tmp_path / "a.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_files_that_cannot_be_loaded_are_named(tmp_path):
+    (tmp_path / "text.nc").write_text("no")
+    (tmp_path / "cut.nc").write_bytes(VERSION_1.read_bytes()[:3000])
+    xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    causes = {"none": "no file", "text": "not a posterior", "cut": "damaged", "new": "version 99"}
+    for name, cause in causes.items():
+        with pytest.raises(jc.InputError, match=cause):
+            jc.load(tmp_path / f"{name}.nc")
+
+
+def test_format_version_1_opens():
+    old = jc.load(VERSION_1)
+    with xr.open_datatree(VERSION_1, engine="h5netcdf") as raw:
+        assert raw.attrs["format_version"] == 1
+        for name in ("alpha", "beta", "sigma2", "noise", "mean"):
+            np.testing.assert_array_equal(old.draws[name], raw["posterior"][name])
+            np.testing.assert_array_equal(old.uncalibrated_draws[name], raw["uncalibrated_posterior"][name])
+        np.testing.assert_array_equal(old.series.times, raw["observed_data"]["times"])
+        np.testing.assert_array_equal(old.series.yerr, raw["observed_data"]["yerr"])
+    assert (old.order, old.method, old.settings["seed"], old.series.n) == ((2, 1), "kalman", 7, 60)
+    assert old.calibrated and old.complete and "ESS" in " ".join(old.warnings)
+    assert len(old.summary()) == 6 and len(old.plot().axes) == 16
+    assert jax.tree.leaves(old.models(5))[0].shape == (5, 2)
+    pyplot.close("all")
