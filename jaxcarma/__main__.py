@@ -1,3 +1,3 @@
-from jaxcarma.cli import main
+from jaxcarma.cli import run
 
-main()
+run()

@@ -46,14 +46,14 @@ def test_the_subsampler_exports_for_cuda(x64, accelerator, K):
     made = target.estimator
     assert_exports(lambda made, x, u: made(x, u), made, np.zeros(4), np.zeros(made.num_auxiliary))
     assert_exports(estimator.control_variates, made.terms, made.groups, made.centre)
-    assert_exports(chains.advance.function, *chains.first_block(target, [MODE], 4)[1])
+    assert_exports(chains.advance, *chains.first_block(target, [MODE], 4)[1])
 
 
 def test_exact_and_kalman_chains_export_for_cuda(x64, accelerator):
     series, space, _ = pieces(None)
     assert series.kalman.parallel
     for likelihood in (circulant.every_frequency(series.fourier), series.kalman):
-        assert_exports(chains.advance.function, *chains.first_block(Target(space, likelihood), [MODE], 4)[1])
+        assert_exports(chains.advance, *chains.first_block(Target(space, likelihood), [MODE], 4)[1])
 
 
 @pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -38,6 +39,16 @@ def _top(
     ] = False,
 ) -> None:
     """Bayesian inference for Lévy-driven CARMA models on long series."""
+
+
+def run() -> None:
+    """The program's entry. JAX's objects last until exit, so collecting them only costs time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxcarma.inference import chains, subsampling
+from jaxcarma.inference import chains, scores, subsampling
 from jaxcarma.inference.job import Job
 from jaxcarma.inference.newton import Mode
 from jaxcarma.inference.samplers import SAMPLERS
 from jaxcarma.likelihood.frequency_sum import Whittle
+from jaxcarma.likelihood.quadrature import sampled_on_host
 
 
 def subsampled(job: Job, whole: Whittle) -> None:
-    d = job.space.coordinates.size
-    target = subsampling.placeholder(job.space, whole, d, job.settings)
-    estimator, mode = target.estimator, Mode(np.zeros(d), 0.0, np.eye(d))
-    sweep = SAMPLERS[job.settings.sampler].sweep
+    space, d = job.space, job.space.coordinates.size
+    target = subsampling.placeholder(space, whole, d, job.settings)
+    mode, sweep = Mode(np.zeros(d), 0.0, np.eye(d)), SAMPLERS[job.settings.sampler].sweep
     program, arguments = chains.first_block(target, [mode], job.settings.chains, sweep)
     program.ahead(*arguments)
-    subsampling.control_variates.ahead(estimator.terms, estimator.groups, estimator.centre)
+    sampled_on_host.ahead(space.model(mode.position), 1.0)
+    subsampling.frequency_terms.ahead(space, whole, mode.position)
+    scores.innovations.ahead(job.problem.kalman, space.model(mode.position))

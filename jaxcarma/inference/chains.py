@@ -49,7 +49,6 @@ class Draws(NamedTuple):
     complete: bool
 
 
-@programs.hot_program
 def advance(
     target: Any,
     mixture: proposal.Mixture,
@@ -69,6 +68,10 @@ def advance(
     return jax.vmap(functools.partial(lax.scan, sweep))(states, (seeds, candidates))
 
 
+_light, _heavy = programs.Program(advance), programs.hot_program(advance)
+_HEAVY_WORK = 2048
+
+
 @dataclass
 class _Tuning:
     mixture: proposal.Mixture
@@ -83,7 +86,8 @@ class _Group:
     def __init__(
         self, target: Any, starts: np.ndarray, rngs: Sequence[np.random.Generator]
     ) -> None:
-        (self.program, self.target), self.rngs = sharding.over_chains(advance, target), rngs
+        program = _heavy if target.work > _HEAVY_WORK else _light
+        (self.program, self.target), self.rngs = sharding.over_chains(program, target), rngs
         self.block = int(
             np.clip(2 ** math.floor(math.log2(_WORK_PER_BLOCK / target.work)), SWEEP, _BLOCK)
         )

@@ -26,7 +26,7 @@ def _density(target: Target) -> Callable[[Array], Array]:
     return lambda position: density(position, target)
 
 
-@programs.hot_program
+@programs.Program
 def _advance(
     target: Target, covariance: Array, step_size: Array, starts: Array, seeds: Array
 ) -> Any:

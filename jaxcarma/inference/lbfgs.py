@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcarma.inference.target import Target, in_batches
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import brief_program
 
 _LONGEST_STEP = 2.0
 _SMALL_GAIN = 1e-4
@@ -31,7 +31,7 @@ class _Climb(NamedTuple):
     """Evaluations since the last one that gained anything worth having."""
 
 
-@Program
+@brief_program
 def _climb(job: tuple[Target, Array], starts: Array) -> Summit:
     """optax gives the direction. Each pass of the loop makes one evaluation, and either takes the
     step or shortens it: a line search of its own would compile the objective again, and under

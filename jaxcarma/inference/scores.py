@@ -25,7 +25,7 @@ _MOST_STRETCHES = 4096
 
 
 @sequential_program
-def _innovations(data: Kalman, model: CARMA) -> tuple[Array, Array]:
+def innovations(data: Kalman, model: CARMA) -> tuple[Array, Array]:
     news = data.history(model)[0]
     residual = (data.values.ravel() - model.mean - news.prediction) / jnp.sqrt(news.variance)
     term = -(jnp.log(2 * np.pi * news.variance) + residual**2) / 2
@@ -34,12 +34,12 @@ def _innovations(data: Kalman, model: CARMA) -> tuple[Array, Array]:
 
 def residuals(problem: Problem, model: CARMA) -> np.ndarray:
     """The one-step prediction errors, in standard deviations; NaN at holes."""
-    return _innovations(problem.kalman, model)[0][: len(problem.values)]
+    return innovations(problem.kalman, model)[0][: len(problem.values)]
 
 
 def log_likelihood(problem: Problem, model: CARMA) -> float:
     """The Kalman filter's value, from a program that every fit compiles anyway."""
-    return float(_innovations(problem.kalman, model)[1].sum())
+    return float(innovations(problem.kalman, model)[1].sum())
 
 
 class Scores(NamedTuple):
@@ -56,7 +56,7 @@ def at_mode(problem: Problem, space: CarmaSpace, mode: Mode) -> Scores:
     firsts = seen[np.linspace(0, len(seen), min(len(seen), _MOST_STRETCHES), False).astype(int)]
 
     def terms(position: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(_innovations(problem.kalman, space.model(position))[1], firsts)
+        return np.add.reduceat(innovations(problem.kalman, space.model(position))[1], firsts)
 
     centre = terms(mode.position)
     up, down = (

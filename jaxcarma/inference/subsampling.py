@@ -22,11 +22,11 @@ from jaxcarma.inference.newton import Mode
 from jaxcarma.inference.priors import Space
 from jaxcarma.inference.settings import Settings
 from jaxcarma.inference.target import SubsampledTarget, Target
+from jaxcarma.inference.variates import control_variates, group_terms
 from jaxcarma.likelihood import estimator
 from jaxcarma.likelihood.frequency_sum import Ordinates, Whittle
-from jaxcarma.likelihood.grouping import GroupTerms, interleave
+from jaxcarma.likelihood.grouping import interleave
 from jaxcarma.runtime.programs import Program
-from jaxcarma.runtime.pytree import pytree
 
 PAPER_GROUPS = 1000
 CHUNK = 10
@@ -37,20 +37,9 @@ _QUIET, _NOISY = 0.25, 1.5
 _NUDGE = 0.01
 
 
-@pytree
-class _ModelOf:
-    space: Space
-
-    def __call__(self, position: Any) -> Any:
-        return self.space.model(position)
-
-
 @Program
 def frequency_terms(space: Space, whole: Whittle, position: Array) -> Array:
     return whole.terms(space.model(position))
-
-
-control_variates = Program(estimator.control_variates)
 
 
 class Size(NamedTuple):
@@ -110,7 +99,7 @@ def assemble(
     space: Space, whole: Whittle, grouped: Ordinates, centre: np.ndarray, variates: Any, size: Any
 ) -> SubsampledTarget:
     """``size`` is a `Size`, or the paper's m."""
-    terms = GroupTerms(whole.spectrum, _ModelOf(space))
+    terms = group_terms(space, whole)
     if not isinstance(size, Size):
         return SubsampledTarget(space, estimator.assemble(terms, grouped, centre, variates, size))
     sized = dataclasses.replace(
@@ -176,7 +165,7 @@ def plan(
 ) -> Plan:
     space, centre, (always, sampled) = smooth.space, modes[0].position, chosen.size
     grouped = interleave(whole.ordinates, chosen.groups, chosen.ranking, always)
-    variates = control_variates(GroupTerms(whole.spectrum, _ModelOf(space)), grouped, centre)
+    variates = control_variates(space, whole, grouped, centre)
     by_hand = settings.subsample_size is not None
     target = assemble(space, whole, grouped, centre, variates, sampled if by_hand else chosen.size)
     details = {"groups": chosen.groups, "always": always, "subsample_size": sampled * 1.0}

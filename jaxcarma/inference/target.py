@@ -30,6 +30,16 @@ def size_of(likelihood: Any) -> int:
     return max(np.shape(leaf)[-1] for leaf in jax.tree.leaves(likelihood) if np.ndim(leaf))
 
 
+def _shifts(holder: Any) -> int:
+    return 2 * getattr(getattr(holder, "spectrum", None), "K", 0) + 1
+
+
+def work_of(likelihood: Any) -> int:
+    """The rough cost of an evaluation, in frequencies of the closed form."""
+    each = 20 if isinstance(likelihood, Kalman) else 1 + _shifts(likelihood) // 4
+    return size_of(likelihood) * each
+
+
 def _bounded(likelihood: Any) -> Callable[[Any], Array]:
     """Under vmap, a likelihood with large intermediate arrays runs one model at a time."""
     parallel = backend.tuning().parallel
@@ -65,9 +75,7 @@ class Target:
 
     @property
     def work(self) -> int:
-        shifts = 2 * getattr(getattr(self.likelihood, "spectrum", None), "K", 0) + 1
-        steps = 20 if isinstance(self.likelihood, Kalman) else 1 + shifts // 8
-        return size_of(self.likelihood) * steps
+        return work_of(self.likelihood)
 
 
 @pytree
@@ -87,7 +95,7 @@ class SubsampledTarget:
 
     @property
     def work(self) -> int:
-        return self.estimator.chunk * self.estimator.groups.power.shape[1]
+        return self.estimator.chunk * self.estimator.groups.power.shape[1] * (1 + _shifts(self.estimator.terms) // 4)
 
 
 def in_batches(program: Callable[..., Any], fixed: Any, items: Any, size: int = BATCH) -> Any:

@@ -47,12 +47,13 @@ def control_variates(terms: Terms, groups: Any, centre: Any) -> Taylor:
     flat, unravel = ravel_pytree(centre)
 
     def expand(group: Any) -> Taylor:
-        # Auxiliary outputs carry the lower orders out of the one pass that makes the Hessian.
-        def value(x: Array) -> tuple[Array, Array]:
-            return (terms(unravel(x))(group),) * 2
+        # The Hessian of t l(x), at t = 1, holds the gradient of l too: one pass gives all three.
+        def scaled(point: Array) -> tuple[Array, Array]:
+            level = terms(unravel(point[1:]))(group)
+            return point[0] * level, level
 
-        hessian, level = jax.hessian(value, has_aux=True)(flat)
-        return Taylor(level, jax.grad(value, has_aux=True)(flat)[0], hessian)
+        hessian, level = jax.hessian(scaled, has_aux=True)(jnp.append(1.0, flat))
+        return Taylor(level, hessian[0, 1:], hessian[1:, 1:])
 
     count = len(jax.tree.leaves(groups)[0])
     per_group = max(leaf.size for leaf in jax.tree.leaves(groups)) // count * len(flat) ** 2

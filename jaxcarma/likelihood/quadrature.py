@@ -19,8 +19,8 @@ import numpy as np
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood.fourier import Fourier
 from jaxcarma.process import polynomials
-from jaxcarma.process.model import CARMA, Sampled, check_single, is_traced, sample_model
-from jaxcarma.runtime.programs import Program
+from jaxcarma.process.model import CARMA, check_single, is_traced, sample_model
+from jaxcarma.runtime.programs import brief_program
 
 NODES_PER_PANEL = 12
 _ELLIPSE = 4.0
@@ -107,7 +107,7 @@ def rule_around(singularities: np.ndarray, count: int, refinement: int = 0) -> R
     return Rule(np.array(edges))
 
 
-sampled_on_host: Callable[[CARMA, float], Sampled] = Program(sample_model)
+sampled_on_host = brief_program(sample_model)
 
 
 def peaks_and_troughs(model: CARMA, n: int, delta: float) -> np.ndarray:

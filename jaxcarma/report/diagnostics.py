@@ -1,6 +1,7 @@
 """Summaries of draws, with the rank-normalised diagnostics of Vehtari et al. (2021).
 
-They run in NumPy: in JAX, each new shape would be compiled first.
+They are written in NumPy: blackjax's would be compiled for each shape, and importing ArviZ or
+numpyro for them would take longer than the sampling does.
 """
 
 from __future__ import annotations
@@ -38,19 +39,32 @@ def _rank_normalised(values: np.ndarray) -> np.ndarray:
     return _normal_scores(values.size)[twice_rank - 2][which].reshape(values.shape)
 
 
+def _variances(chains: np.ndarray) -> tuple[float, float]:
+    """Within the chains, and over all of them."""
+    n, within = chains.shape[1], chains.var(axis=1, ddof=1).mean()
+    return within, within * (n - 1) / n + chains.mean(axis=1).var(ddof=1)
+
+
+def _autocorrelation_time(chains: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence."""
+    n, (within, total) = chains.shape[1], _variances(chains)
+    size = 1 << (2 * n - 1).bit_length()
+    power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), size)) ** 2
+    correlations = 1 - (within - np.fft.irfft(power.mean(axis=0))[: n - n % 2] / n) / total
+    pairs = np.append(1, correlations[1:]).reshape(-1, 2).sum(axis=1)
+    return max(2 * np.minimum.accumulate(pairs).clip(0).sum() - 1, 1 / np.log10(chains.size))
+
+
 def ess_and_rhat(values: np.ndarray) -> tuple[float, float]:
     """Bulk effective sample size, and split R-hat. Axes: chain, draw."""
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]])
+    if not np.ptp(split, axis=1).any():
+        return 1.0, np.inf
     bulk, tails = _rank_normalised(split), _rank_normalised(np.abs(split - np.median(split)))
     with np.errstate(all="ignore"):
-        ess, rhat = effective_sample_size(bulk), np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
-    if not (np.ptp(split) > 0 and np.isfinite(rhat)):
-        return 1.0, np.inf
-    most = split.size * np.log10(max(split.size, 10))
-    return float(ess if 0 < ess < most else most), float(rhat)
+        ratios = [total / within for within, total in map(_variances, (bulk, tails))]
+    return float(split.size / _autocorrelation_time(bulk)), float(np.sqrt(np.nanmax(ratios)))
 
 
 def summarise(draws: Mapping[str, Any], mode: Mapping[str, Any]) -> Table:

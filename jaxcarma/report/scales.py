@@ -13,15 +13,22 @@ COLUMNS = tuple(
 )
 
 
+def _matched(roots: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Roots come in no order, so each draw's are paired with the mode's, nearest pair first."""
+    costs = np.abs(np.log(-reference)[:, None] - np.log(-roots)[:, None])
+    matched, draws = np.empty_like(roots), np.arange(len(roots))
+    for _ in reference:
+        slot, root = np.divmod(costs.reshape(len(roots), -1).argmin(axis=1), len(reference))
+        matched[draws, slot] = roots[draws, root]
+        costs[draws, slot], costs[draws, :, root] = np.inf, np.inf
+    return matched
+
+
 def time_scales(alpha: np.ndarray, mode: np.ndarray) -> list[dict[str, float]]:
     """One row for each real root or conjugate pair of the mode, slowest first: the median and
     95% interval of -1 / Re(root), and of 2 pi / Im(root), which is infinite for a real root."""
-    from scipy.optimize import linear_sum_assignment
-
     reference, roots = polynomials.roots(mode), polynomials.roots(alpha)
-    # Roots come in no order, so each draw's are matched to the mode's by their logarithms.
-    costs = np.abs(np.log(-reference)[:, None] - np.log(-roots)[:, None]) ** 2
-    roots = np.array([z[linear_sum_assignment(c)[1]] for z, c in zip(roots, costs, strict=True)])
+    roots = _matched(roots, reference)
     rows = []
     for k in np.argsort(-reference.real):
         if reference[k].imag >= 0:

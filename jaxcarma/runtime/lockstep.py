@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxcarma.runtime import backend, programs, sharding
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import Effort, Program
 
 _BATCHES_IN_FLIGHT = 4
 """Computations are at different stages, so it takes several batches' worth to fill one."""
@@ -26,7 +26,9 @@ _BATCHES_IN_FLIGHT = 4
 
 @functools.cache
 def _vmapped(program: Program) -> Program:
-    return Program(jax.vmap(program.function), program.hot)
+    # Over a survey, no program is brief.
+    effort = Effort.MEDIUM if program.effort is Effort.LOW else program.effort
+    return Program(jax.vmap(program.function), effort)
 
 
 class _Meeting:

@@ -6,7 +6,9 @@ Each is compiled once for each shape of its arguments and kept for the life of t
 from __future__ import annotations
 
 import contextvars
+import enum
 import functools
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,9 +24,17 @@ from jaxcarma.runtime import backend
 
 T = TypeVar("T")
 
-_FAST_TO_RUN = (("xla_cpu_prefer_vector_width", 512),)
 # The older code generator takes under half the time, and its code is up to four times slower.
-_FAST_TO_COMPILE = (("xla_cpu_use_fusion_emitters", False),)
+_PLAIN = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 2))
+
+
+class Effort(enum.Enum):
+    """How hard XLA works on a program for the CPU. Compiling is most of a first fit's time."""
+
+    # Without LLVM's optimiser, compiling takes a third of the time and running three times it.
+    LOW = (("xla_backend_optimization_level", 0), *_PLAIN)
+    MEDIUM = (("xla_backend_optimization_level", 1), *_PLAIN)
+    HIGH = (("xla_cpu_prefer_vector_width", 512),)
 
 
 @dataclass
@@ -83,28 +93,43 @@ def _dtype(leaf: Any) -> Any:
     return leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
 
 
-_refused_options: set[tuple] = set()
+_refused_options: set[str] = set()
 _background = ThreadPoolExecutor(2, thread_name_prefix="jaxcarma-compile")
+_tracer = threading.RLock()
 
 
 def compile_with(lowered: Any, options: tuple) -> Any:
-    """Compile with XLA options, or without them where this version of XLA has dropped them."""
-    if options not in _refused_options:
+    """Compile with XLA options, less any that this version of XLA has dropped."""
+    wanted = {name: value for name, value in options if name not in _refused_options}
+    try:
+        return lowered.compile(wanted)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := {name for name in wanted if name in str(error)}):
+            raise
+        _refused_options.update(refused)
+        return compile_with(lowered, options)
+
+
+@contextmanager
+def _tracing() -> Iterator[None]:
+    """Traces hold the interpreter, so they take turns, and the first is soon with XLA. They make
+    so many lasting objects that the garbage collector would take a third of their time."""
+    with _tracer:
+        collecting = gc.isenabled()
+        gc.disable()
         try:
-            return lowered.compile(dict(options))
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
-                raise
-            _refused_options.add(options)
-    return lowered.compile()
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class Program:
     """A pure function of pytrees, called from the host. Its results are NumPy arrays."""
 
-    def __init__(self, function: Callable[..., Any], hot: bool = False, **jit: Any) -> None:
+    def __init__(self, function: Callable[..., Any], effort: Effort = Effort.MEDIUM, **jit: Any) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.hot, self._jit = function, hot, jit
+        self.function, self.effort, self._jit = function, effort, jit
         self._compiled: dict[tuple, Future] = {}
         self._lock = threading.Lock()
 
@@ -146,16 +171,23 @@ class Program:
         return executable
 
     def _build(self, structure: Any, leaves: tuple) -> Any:
+        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
         with jax.enable_x64(True):
-            shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-            # A fresh function object, or jit would reuse a trace made under another tuning.
-            lowered = jax.jit(functools.partial(self.function), **self._jit).lower(*shapes)
-            return compile_with(lowered, _FAST_TO_RUN if self.hot else _FAST_TO_COMPILE)
+            with _tracing():
+                # A fresh function object, or jit would reuse a trace made under another tuning.
+                lowered = jax.jit(functools.partial(self.function), **self._jit).lower(*shapes)
+            on_cpu = backend.device().platform == "cpu"
+            return compile_with(lowered, self.effort.value if on_cpu else ())
+
+
+def brief_program(function: Callable[..., Any]) -> Program:
+    """A program that compiles for far longer than it runs."""
+    return Program(function, Effort.LOW)
 
 
 def hot_program(function: Callable[..., Any]) -> Program:
     """A program that runs for longer than it compiles."""
-    return Program(function, hot=True)
+    return Program(function, Effort.HIGH)
 
 
 class _Sequential(Program):
@@ -167,10 +199,14 @@ class _Sequential(Program):
         finally:
             interceptor.reset(token)
 
+    def ahead(self, *arguments: Any) -> None:
+        with jax.default_device(backend.host()):
+            super().ahead(*arguments)
+
 
 def sequential_program(function: Callable[..., Any]) -> Program:
     """One long recursion. It runs alone and on the CPU, which is far faster at that than a GPU."""
-    return _Sequential(function, hot=True)
+    return _Sequential(function)
 
 
 def on_this_device(function: Callable[..., T]) -> Callable[..., T]:

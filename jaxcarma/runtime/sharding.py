@@ -71,4 +71,4 @@ def sharded(program: Program, devices: tuple, shared: int = 0) -> Program:
 
     # Replicated at both ends, so that every process can pass NumPy arrays and read the results.
     whole = NamedSharding(mesh, PartitionSpec())
-    return Program(mapped, program.hot, in_shardings=whole, out_shardings=whole)
+    return Program(mapped, program.effort, in_shardings=whole, out_shardings=whole)
