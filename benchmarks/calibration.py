@@ -61,10 +61,15 @@ def brownian(name: str, count: int) -> list[harness.Row]:
         rows.append({"case": name, "method": method} | coverage([p.draws for p in posts], model))
         if method == "auto":
             bands = [post.forecast(STEPS, draws=20).interval() for post in posts]
-            inside = [(low <= y[n:]) & (y[n:] <= high) for y, (low, high) in zip(paths, bands, strict=True)]
+            inside = [
+                (low <= y[n:]) & (y[n:] <= high)
+                for y, (low, high) in zip(paths, bands, strict=True)
+            ]
             rows[-1]["forecast %"] = 100 * float(np.mean(inside))
         else:
-            rows[-1]["warned %"] = 100 * float(np.mean(["unsafe" in " ".join(p.warnings) for p in posts]))
+            rows[-1]["warned %"] = 100 * float(
+                np.mean(["unsafe" in " ".join(p.warnings) for p in posts])
+            )
         harness.note(rows[-1])
     return rows
 
@@ -74,12 +79,15 @@ def jumps(name: str, count: int) -> list[harness.Row]:
     series = [jc.simulate(model, JUMPS_LENGTH, cases.DELTA, driver, seed=k) for k in range(count)]
     posts = _fit(series, cases.DELTA, model, calibrate=True)
     pairs = [(_intervals(post.draws), _intervals(post.uncalibrated_draws)) for post in posts]
-    ratios = np.array([[np.ptp(after[k]) / np.ptp(before[k]) for k in after] for after, before in pairs])
+    ratios = np.array(
+        [[np.ptp(after[k]) / np.ptp(before[k]) for k in after] for after, before in pairs]
+    )
     widths = {"largest mean width ratio": float(max(ratios.mean(axis=0), key=lambda x: abs(x - 1)))}
     widths["widths within 15%, %"] = 100 * float(np.mean(abs(ratios - 1) < 0.15))
     rows = [
         {"case": name, "draws": "calibrated"} | coverage([p.draws for p in posts], model) | widths,
-        {"case": name, "draws": "uncalibrated"} | coverage([p.uncalibrated_draws for p in posts], model),
+        {"case": name, "draws": "uncalibrated"}
+        | coverage([p.uncalibrated_draws for p in posts], model),
     ]
     harness.note(rows)
     return rows
@@ -89,7 +97,12 @@ def measure(options: argparse.Namespace) -> harness.Tables:
     count, most = (3, 1) if options.quick else (200, None)
     tables = {"Brownian driver": (brownian, BROWNIAN), "Sandwich calibration": (jumps, JUMPS)}
     return {
-        title: [row for name in list(names)[:most] if options.only in f"{title} {name}" for row in study(name, count)]
+        title: [
+            row
+            for name in list(names)[:most]
+            if options.only in f"{title} {name}"
+            for row in study(name, count)
+        ]
         for title, (study, names) in tables.items()
     }
 

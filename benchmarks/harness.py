@@ -45,7 +45,9 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     cpu = names[0] if names else platform.processor() or platform.machine()
-    return f"{cpu}, {backend.cores()} cores; Python {platform.python_version()}, jax {jax.__version__}"
+    return (
+        f"{cpu}, {backend.cores()} cores; Python {platform.python_version()}, jax {jax.__version__}"
+    )
 
 
 def _cell(value: Any) -> str:
@@ -73,10 +75,14 @@ def device_ratios(cpu: Tables, other: Tables) -> Tables:
 
 def _devices() -> list[Any]:
     """One of each kind that JAX sees."""
-    return list({d.device_kind: d for d in [*jax.devices("cpu"), *jax.devices()][::-1]}.values())[::-1]
+    return list({d.device_kind: d for d in [*jax.devices("cpu"), *jax.devices()][::-1]}.values())[
+        ::-1
+    ]
 
 
-def main(measure: Callable[[argparse.Namespace], Tables], doc: str, every_device: bool = True) -> None:
+def main(
+    measure: Callable[[argparse.Namespace], Tables], doc: str, every_device: bool = True
+) -> None:
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
@@ -97,7 +103,11 @@ def main(measure: Callable[[argparse.Namespace], Tables], doc: str, every_device
     notes = ["JAX sees no GPU, so there is no GPU figure."] * (jax.default_backend() == "cpu")
     notes += ["These are reduced sizes: do not quote the figures."] * options.quick
     if options.json:
-        print(json.dumps(text.finite({"hardware": hardware(), "notes": notes, "devices": results}), indent=1))
+        print(
+            json.dumps(
+                text.finite({"hardware": hardware(), "notes": notes, "devices": results}), indent=1
+            )
+        )
         return
     print(hardware(), *notes, sep="\n")
     for kind, tables in results.items():

@@ -47,15 +47,29 @@ def whittle(options: argparse.Namespace) -> list[harness.Row]:
         plain, tuned = peers.numpy_whittle(y, DELTA, K), peers.tuned_numpy_whittle(y, DELTA, K)
         ours = looped(jc.likelihood.whittle(y, DELTA, K), CARMA21, 10)
         _agree(ours(), plain(CARMA21))
-        calls = {"plain": functools.partial(plain, CARMA21), "tuned": functools.partial(tuned, CARMA21)}
+        calls = {
+            "plain": functools.partial(plain, CARMA21),
+            "tuned": functools.partial(tuned, CARMA21),
+        }
         t = harness.seconds_each(calls | {"ours": ours}, options.quick)
         each = t["ours"] / 10
-        rows.append({"K": K, "seconds": each, "x plain NumPy": t["plain"] / each, "x tuned NumPy": t["tuned"] / each})
+        rows.append(
+            {
+                "K": K,
+                "seconds": each,
+                "x plain NumPy": t["plain"] / each,
+                "x tuned NumPy": t["tuned"] / each,
+            }
+        )
     return rows
 
 
 def gaussian(options: argparse.Namespace) -> list[harness.Row]:
-    models = {"CARMA(2,1)": CARMA21, "alpha = (0.05, 4)": cases.SHARP, "alpha = (0.001, 4)": jc.CARMA([0.001, 4])}
+    models = {
+        "CARMA(2,1)": CARMA21,
+        "alpha = (0.05, 4)": cases.SHARP,
+        "alpha = (0.001, 4)": jc.CARMA([0.001, 4]),
+    }
     models |= {"CARMA(3,1)": cases.CARMA31, "CARMA(5,2)": cases.CARMA52}
     rows = []
     for name, model in list(models.items())[: 1 if options.quick else None]:
@@ -87,7 +101,9 @@ def gaussian(options: argparse.Namespace) -> list[harness.Row]:
 def growth(options: argparse.Namespace) -> list[harness.Row]:
     sizes, rows = [cases.length(options), 10 * cases.length(options) - 9], []
     for name, model in {"CARMA(2,1)": CARMA21, "alpha = (0.05, 4)": cases.SHARP}.items():
-        built = [jc.likelihood.exact(jc.simulate(model, n, DELTA), DELTA, near=model) for n in sizes]
+        built = [
+            jc.likelihood.exact(jc.simulate(model, n, DELTA), DELTA, near=model) for n in sizes
+        ]
         calls = {str(k): looped(one, model, LOOP) for k, one in enumerate(built)}
         t = harness.seconds_each(calls, options.quick)
         nodes = " to ".join(str(len(one.count)) for one in built)
@@ -116,7 +132,10 @@ def regimes(options: argparse.Namespace) -> list[harness.Row]:
     }
     if not options.quick:
         forms["debiased, closed form, 1% subsample"] = (_one_percent(debiased), LOOP)
-        forms["Whittle, K = 50, 1% subsample"] = (_one_percent(jc.likelihood.whittle(y, DELTA, 50)), LOOP)
+        forms["Whittle, K = 50, 1% subsample"] = (
+            _one_percent(jc.likelihood.whittle(y, DELTA, 50)),
+            LOOP,
+        )
         forms["Whittle, closed form, every frequency"] = (jc.likelihood.whittle(y, DELTA), 10)
     calls = {name: looped(form, CARMA21, count) for name, (form, count) in forms.items()}
     t = harness.seconds_each(calls | {"fft": lambda: by_fft(CARMA21)}, options.quick)
@@ -131,9 +150,18 @@ def smoothing(options: argparse.Namespace) -> list[harness.Row]:
             y = jc.simulate(model, cases.length(options), DELTA)
             y[np.random.default_rng(0).choice(len(y), holes)] = np.nan
             data = jc.likelihood.kalman(y, DELTA)
-            calls = {"filter": looped(data, model), "smoother": functools.partial(conditioning.smoothed, data, model)}
+            calls = {
+                "filter": looped(data, model),
+                "smoother": functools.partial(conditioning.smoothed, data, model),
+            }
             t = harness.seconds_each(calls, options.quick)
-            rows.append({"p": model.order[0], "holes": holes, "Kalman evaluations": t["smoother"] / t["filter"]})
+            rows.append(
+                {
+                    "p": model.order[0],
+                    "holes": holes,
+                    "Kalman evaluations": t["smoother"] / t["filter"],
+                }
+            )
     return rows
 
 

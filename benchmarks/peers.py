@@ -56,7 +56,9 @@ def _terms(model: jc.CARMA) -> tuple[np.ndarray, np.ndarray]:
     alpha, beta = np.append(1.0, model.alpha), np.append(model.beta[::-1], 1.0)
     z = np.linalg.eigvals(np.vstack([-model.alpha, np.eye(len(alpha) - 1)[:-1]])).astype(complex)
     slope = (z[:, None] - z + np.eye(len(z))).prod(axis=1)
-    weights = model.sigma2 * np.polyval(beta, z) * np.polyval(beta, -z) / (slope * np.polyval(alpha, -z))
+    weights = (
+        model.sigma2 * np.polyval(beta, z) * np.polyval(beta, -z) / (slope * np.polyval(alpha, -z))
+    )
     return z[z.imag >= 0], (weights * (1 + (z.imag > 0)))[z.imag >= 0]
 
 
@@ -66,7 +68,9 @@ def celerite(y: np.ndarray, delta: float) -> Callable[[jc.CARMA], float]:
 
     def log_likelihood(model: jc.CARMA) -> float:
         parts = [
-            terms.ComplexTerm(a=w.real, b=-w.imag, c=-z.real, d=z.imag) if z.imag else terms.RealTerm(a=w.real, c=-z.real)
+            terms.ComplexTerm(a=w.real, b=-w.imag, c=-z.real, d=z.imag)
+            if z.imag
+            else terms.RealTerm(a=w.real, c=-z.real)
             for z, w in zip(*_terms(model), strict=True)
         ]
         process.kernel = terms.TermSum(*parts) if len(parts) > 1 else parts[0]
@@ -80,7 +84,9 @@ def tiny(y: np.ndarray, delta: float) -> Callable[[jc.CARMA], Any]:
     @jax.jit
     def compiled(alpha: Any, beta: Any, times: Any, y: Any) -> Any:
         kernel = tinygp.kernels.quasisep.CARMA(alpha, beta)
-        return tinygp.GaussianProcess(kernel, times, diag=0.0, assume_sorted=True).log_probability(y)
+        return tinygp.GaussianProcess(kernel, times, diag=0.0, assume_sorted=True).log_probability(
+            y
+        )
 
     data = jnp.asarray(delta * np.arange(len(y))), jnp.asarray(y)
     return lambda m: compiled(m.alpha[::-1], np.sqrt(m.sigma2) * np.append(1, m.beta), *data)
@@ -139,7 +145,9 @@ def random_walk(log_likelihood: Callable, known: np.ndarray, steps: int) -> Run:
 def ensemble(log_likelihood: Callable, known: np.ndarray, steps: int, walkers: int = 12) -> Run:
     """emcee, started from posterior draws, so that it needs no burn-in."""
     starts = known[np.random.default_rng(0).choice(len(known), walkers, replace=False)]
-    sampler = emcee.EnsembleSampler(walkers, starts.shape[1], lambda x: log_likelihood(from_logs(x)))
+    sampler = emcee.EnsembleSampler(
+        walkers, starts.shape[1], lambda x: log_likelihood(from_logs(x))
+    )
     began = time.perf_counter()
     sampler.run_mcmc(starts, steps)
     seconds = time.perf_counter() - began

@@ -32,7 +32,9 @@ def ours(y: Any, order: tuple, quick: bool, **settings: Any) -> tuple[harness.Ro
     fit = functools.partial(jc.fit, y, DELTA, order, progress=False, **(lengths | settings))
     first, post = fit(), fit()
     compiling = max(sum(first.seconds.values()) - sum(post.seconds.values()), 0.0)
-    return _rates(harness.least_ess(post), compiling, post.seconds["setup"], post.seconds["sampling"]), post
+    return _rates(
+        harness.least_ess(post), compiling, post.seconds["setup"], post.seconds["sampling"]
+    ), post
 
 
 def against_peers(options: argparse.Namespace) -> list[harness.Row]:
@@ -46,22 +48,33 @@ def against_peers(options: argparse.Namespace) -> list[harness.Row]:
         "whittle, on nodes": {"method": "whittle"},
         "kalman": {"method": "kalman", "draws": 1500, "warmup": 500},
     }
-    rows |= {name: ours(y, (2, 1), quick, **given)[0] for name, given in variants.items() if not quick}
+    rows |= {
+        name: ours(y, (2, 1), quick, **given)[0] for name, given in variants.items() if not quick
+    }
     steps = 60 if quick else 2000
     runs = {
         "celerite2, random walk": peers.random_walk(peers.celerite(y, DELTA), known, steps),
         "tinygp, random walk": peers.random_walk(peers.tiny(y, DELTA), known, steps // 2),
-        "NumPy K = 50, random walk": peers.random_walk(peers.numpy_whittle(y, DELTA, 50), known, steps // 10),
+        "NumPy K = 50, random walk": peers.random_walk(
+            peers.numpy_whittle(y, DELTA, 50), known, steps // 10
+        ),
         "numpyro HMCECS, K = 50": peers.hmcecs(y, DELTA, 50, known, steps),
     }
-    rows |= {name: _rates(r.ess, r.compile_seconds, 0.0, r.sampling_seconds) for name, r in runs.items()}
+    rows |= {
+        name: _rates(r.ess, r.compile_seconds, 0.0, r.sampling_seconds) for name, r in runs.items()
+    }
     unit = rows["celerite2, random walk"]["ESS/s sampling"]
-    return [{"sampler": name} | r | {"x celerite2": r["ESS/s sampling"] / unit} for name, r in rows.items()]
+    return [
+        {"sampler": name} | r | {"x celerite2": r["ESS/s sampling"] / unit}
+        for name, r in rows.items()
+    ]
 
 
 def sweep(options: argparse.Namespace) -> list[harness.Row]:
     base = {"N": cases.length(options), "K": None, "order": (2, 1), "chains": 4}
-    models = {model.order: model for model in (jc.CARMA([1.0]), CARMA21, jc.CARMA([2, 5, 2], [1.5, 0.4]))}
+    models = {
+        model.order: model for model in (jc.CARMA([1.0]), CARMA21, jc.CARMA([2, 5, 2], [1.5, 0.4]))
+    }
     changes: list[dict] = [{"N": 20_001}, {"N": 2_000_001}, {"K": 5}, {"K": 50}, {"K": 200}]
     changes += [{"order": (1, 0)}, {"order": (3, 2)}, {"chains": 1}, {"chains": 16}]
     rows = []

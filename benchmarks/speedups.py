@@ -13,10 +13,17 @@ import jaxcarma as jc
 from jaxcarma.runtime import backend
 
 
-def compare(y: Any, delta: float, order: tuple, K: int | None, sampler: str, quick: bool) -> harness.Row:
+def compare(
+    y: Any, delta: float, order: tuple, K: int | None, sampler: str, quick: bool
+) -> harness.Row:
     """Both sides run the same number of chains, with the same proposals, for the same steps."""
     lengths = {"draws": 200, "warmup": 100} if quick else {"draws": 10_000, "warmup": 3_000}
-    shared = {"K": K, "sampler": sampler, "chains": max(backend.host_threads(), 2), "progress": False} | lengths
+    shared = {
+        "K": K,
+        "sampler": sampler,
+        "chains": max(backend.host_threads(), 2),
+        "progress": False,
+    } | lengths
 
     def subsampled() -> jc.Posterior:
         return jc.fit(y, delta, order, method="subsample", groups=1000, subsample_size=10, **shared)
@@ -43,7 +50,11 @@ def compare(y: Any, delta: float, order: tuple, K: int | None, sampler: str, qui
 
 def measure(options: argparse.Namespace) -> harness.Tables:
     series = {
-        name: (jc.simulate(model, cases.length(options), cases.DELTA, driver), cases.DELTA, model.order)
+        name: (
+            jc.simulate(model, cases.length(options), cases.DELTA, driver),
+            cases.DELTA,
+            model.order,
+        )
         for name, (model, driver) in list(cases.PAPER.items())[: 1 if options.quick else None]
     }
     if (prices := cases.bitfinex(options)) is not None:
@@ -54,7 +65,10 @@ def measure(options: argparse.Namespace) -> harness.Tables:
         "Closed form, default proposals": (None, "mixed"),
     }
     return {
-        title: [{"series": name} | compare(*case, *setting, options.quick) for name, case in series.items()]
+        title: [
+            {"series": name} | compare(*case, *setting, options.quick)
+            for name, case in series.items()
+        ]
         for title, setting in list(settings.items())[: 1 if options.quick else None]
         if options.only in title
     }

@@ -22,7 +22,9 @@ import jaxcarma as jc
 def series(count: int, length: int) -> list[np.ndarray]:
     """Of unequal lengths, each with its own parameters."""
     rng = np.random.default_rng(0)
-    models = [peers.from_logs(np.log([1, 2, 0.5, 1]) + 0.2 * x) for x in rng.standard_normal((count, 4))]
+    models = [
+        peers.from_logs(np.log([1, 2, 0.5, 1]) + 0.2 * x) for x in rng.standard_normal((count, 4))
+    ]
     lengths = np.random.default_rng(1).integers(0.9 * length, 1.1 * length, count)
     return [jc.simulate(models[k], lengths[k], cases.DELTA, seed=k) for k in range(count)]
 
@@ -34,8 +36,12 @@ def fitted(count: int, length: int, platform: str) -> harness.Row:
         data, began = series(count, length), time.perf_counter()
         posts = jc.fit_many(data, cases.DELTA, (2, 1), progress=False)
         seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    kept = sum(x.nbytes for p in posts for x in (*p.draws.values(), *p.stats.values(), p.series.values))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    kept = sum(
+        x.nbytes for p in posts for x in (*p.draws.values(), *p.stats.values(), p.series.values)
+    )
     return {
         "series": count,
         "seconds": seconds,

@@ -37,7 +37,10 @@ def command(*arguments: object) -> tuple[float, float, dict]:
     words = [sys.executable, "-m", "jaxcarma", "fit", *map(str, arguments), "--json"]
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-S", "-c", _LAUNCHER, *words], env=environment, capture_output=True, check=True
+        [sys.executable, "-S", "-c", _LAUNCHER, *words],
+        env=environment,
+        capture_output=True,
+        check=True,
     )
     peak = int(done.stderr.split()[-1]) * (1 if sys.platform == "darwin" else 1024)
     return time.perf_counter() - began, peak / 1e9, json.loads(done.stdout)
@@ -64,7 +67,13 @@ def cold_start(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
             runs.append(command(*arguments))
         seconds, each = float(np.median([run[0] for run in runs])), float(np.median(units))
         rows.append(
-            {"fit": label, "method": runs[0][2]["method"], "seconds": seconds, "unit": each, "units": seconds / each}
+            {
+                "fit": label,
+                "method": runs[0][2]["method"],
+                "seconds": seconds,
+                "unit": each,
+                "units": seconds / each,
+            }
         )
     return rows
 
@@ -75,7 +84,9 @@ def memory(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
     for n, method in [] if options.quick else sizes:
         np.save(folder / "long.npy", jc.simulate(CARMA21, n, DELTA))
         seconds, peak, result = command(folder / "long.npy", "--delta", DELTA, "--method", method)
-        rows.append({"N": n, "method": f"{method}: {result['method']}", "seconds": seconds, "peak GB": peak})
+        rows.append(
+            {"N": n, "method": f"{method}: {result['method']}", "seconds": seconds, "peak GB": peak}
+        )
     return rows
 
 
@@ -93,10 +104,15 @@ def holes(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
     warm = harness.seconds_each(calls, quick=True)
     compiling = calls["complete"]().seconds["compile"]
     return [
-        {"fit": label, "complete seconds": t["complete"], "holed seconds": t["holed"], "ratio": t["holed"] / t["complete"]}
+        {
+            "fit": label,
+            "complete seconds": t["complete"],
+            "holed seconds": t["holed"],
+            "ratio": t["holed"] / t["complete"],
+        }
         | ({"compiling": compiling} if t is warm else {})
         for label, t in {"first": cold, "second": warm}.items()
-    ]  # fmt: skip
+    ]
 
 
 def reading(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
@@ -105,7 +121,14 @@ def reading(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
         cases.write_prices(folder / f"{rows}.csv", rows)
         calls[str(rows)] = functools.partial(jc.read_series, folder / f"{rows}.csv", **cases.PRICES)
     short, long = harness.seconds_each(calls, options.quick).values()
-    return [{"rows": " to ".join(calls), "short seconds": short, "long seconds": long, "ratio": long / short}]
+    return [
+        {
+            "rows": " to ".join(calls),
+            "short seconds": short,
+            "long seconds": long,
+            "ratio": long / short,
+        }
+    ]
 
 
 def measure(options: argparse.Namespace) -> harness.Tables:

@@ -96,8 +96,20 @@ def fit(
     Ctrl-C during sampling returns the draws so far, with ``complete=False``.
     """
     settings = Settings(
-        method, K, chains, draws, warmup, seed, noise, calibrate, prior, sampler, groups, subsample_size, quadrature
-    )  # fmt: skip
+        method,
+        K,
+        chains,
+        draws,
+        warmup,
+        seed,
+        noise,
+        calibrate,
+        prior,
+        sampler,
+        groups,
+        subsample_size,
+        quadrature,
+    )
     request = Request(order, max_p, settings)
     series = data.as_series(y, delta, times=times, yerr=yerr)
     _announce(progress, series.describe(), *series.notes)
@@ -126,7 +138,10 @@ def select_order(
     p + q + 1, and one more for noise. Where leakage distorts the Whittle maxima, it is taken from
     the Gaussian ones instead; ``attrs["bic_from"]`` names the column.
     """
-    settings, series = Settings(noise=noise, seed=seed), data.as_series(y, delta, times=times, yerr=yerr)
+    settings, series = (
+        Settings(noise=noise, seed=seed),
+        data.as_series(y, delta, times=times, yerr=yerr),
+    )
     _announce(progress, series.describe(), *series.notes)
     with progress_bar(progress) as bar:
         table = ranking(series, max_p, settings, bar)

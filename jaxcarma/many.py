@@ -72,7 +72,7 @@ def fit_many(
     devices: Any = None,
     **settings: Any,
 ) -> list[Posterior | Exception]:
-    """Fit each series on its own, in vmapped batches. A bad series gets its exception as its result.
+    """Fit each series on its own, in vmapped batches. A bad series' result is its exception.
 
     Args:
         series: Each is anything that `fit` takes as ``y``. Their lengths may differ.

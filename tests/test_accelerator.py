@@ -33,7 +33,9 @@ def pieces(K):
 
 
 def assert_exports(function, *arguments):
-    exported = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(*arguments)
+    exported = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(
+        *arguments
+    )
     assert exported.platforms == ("cuda",)
     calls = re.findall(r"custom_call @(\w+)", exported.mlir_module())
     assert not [name for name in calls if re.search("callback|hybrid|lapack", name)]
@@ -59,7 +61,9 @@ def test_exact_and_kalman_chains_export_for_cuda(x64, accelerator):
 @pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 def test_a_fit_on_the_accelerators_path_finds_the_same_posterior(monkeypatch):
     y = jc.simulate(jc.CARMA([0.5]), 4001)
-    fit = functools.partial(jc.fit, y, 1.0, (1, 0), method="subsample", K=50, draws=2000, progress=False)
+    fit = functools.partial(
+        jc.fit, y, 1.0, (1, 0), method="subsample", K=50, draws=2000, progress=False
+    )
     here = fit().summary()
     monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
     jax.clear_caches()

@@ -28,7 +28,9 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_simulate_writes_the_librarys_series(run):
     expected = jc.simulate(jc.CARMA([0.5]), 1000, 0.25, jc.drivers.Gamma(2))
-    np.testing.assert_array_equal(pd.read_csv("y.csv", float_precision="round_trip")["value"], expected)
+    np.testing.assert_array_equal(
+        pd.read_csv("y.csv", float_precision="round_trip")["value"], expected
+    )
     run("simulate --alpha 0.5 --n 1000 --delta 0.25 --driver gamma:shape=2 --out y.npy")
     np.testing.assert_array_equal(np.load("y.npy"), expected)
     assert run("simulate --n 3")[0].splitlines()[0] == "time,value"
@@ -37,9 +39,16 @@ def test_simulate_writes_the_librarys_series(run):
 def test_fit_prints_one_json_object(run):
     out, err = run(f"fit y.csv {QUICK} --json")
     result = json.loads(out)
-    assert (result["method"], result["order"], result["n"], result["delta"]) == ("exact", [1, 0], 1000, 0.25)
+    assert (result["method"], result["order"], result["n"], result["delta"]) == (
+        "exact",
+        [1, 0],
+        1000,
+        0.25,
+    )
     alpha = result["parameters"]["alpha_1"]
-    assert {"mode", "mean", "sd", "ess", "rhat"} <= set(alpha) and abs(alpha["mean"] - 0.5) < 4 * alpha["sd"]
+    assert {"mode", "mean", "sd", "ess", "rhat"} <= set(alpha) and abs(
+        alpha["mean"] - 0.5
+    ) < 4 * alpha["sd"]
     assert "1,000 values, interval 0.25, no holes" in err
     assert result["warnings"] and all(warning in err for warning in result["warnings"])
 
@@ -49,7 +58,9 @@ def test_fit_writes_results_that_forecast_reads(run, tmp_path):
     assert {path.name for path in (tmp_path / "results/a").iterdir()} == set(fitting._WRITTEN)
     ahead = json.loads(run("forecast results/a --steps 4 --json --out ahead")[0])
     np.testing.assert_allclose(ahead["sd"], jc.load("results/a/posterior.nc").forecast(4).sd)
-    np.testing.assert_allclose(pd.read_csv("ahead/forecast.csv")["time"], [250, 250.25, 250.5, 250.75])
+    np.testing.assert_allclose(
+        pd.read_csv("ahead/forecast.csv")["time"], [250, 250.25, 250.5, 250.75]
+    )
 
 
 def test_select_prints_the_orders(run):

@@ -33,8 +33,13 @@ def test_a_sum_of_components_is_recovered_with_and_without_subsampling():
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
 def test_K_is_the_least_that_meets_the_tolerance(tolerance):
     model, omega = jc.CARMA([1.0, 2.0], [0.5]), np.linspace(0.1, 10 * np.pi, 9)
-    K, exact = jc.choose_K(model, 0.1, tolerance), oracles.precise_aliased_spectrum(model, omega, 0.1)
-    errors = [(1 - oracles.truncated_spectrum(model, omega, 0.1, k) / exact).max() for k in (K, K - 1)]
+    K, exact = (
+        jc.choose_K(model, 0.1, tolerance),
+        oracles.precise_aliased_spectrum(model, omega, 0.1),
+    )
+    errors = [
+        (1 - oracles.truncated_spectrum(model, omega, 0.1, k) / exact).max() for k in (K, K - 1)
+    ]
     assert errors[0] <= tolerance < errors[1]
 
 

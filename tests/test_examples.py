@@ -15,7 +15,9 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = [p for p in sorted((ROOT / "benchmarks").glob("*.py")) if "__main__" in p.read_text("utf-8")]
+SCRIPTS = [
+    p for p in sorted((ROOT / "benchmarks").glob("*.py")) if "__main__" in p.read_text("utf-8")
+]
 # These set up or repeat this very test run, or are run at a reduced size below.
 RUN_ELSEWHERE = re.compile(r"^(make |pip install |python benchmarks/).*\n", re.MULTILINE)
 
@@ -52,8 +54,12 @@ def test_a_pages_code_runs_and_its_links_resolve(page, run):
 def test_a_notebook_runs_and_names_its_device(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCARMA_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
-    printed = "".join(out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", []))
+    nbclient.NotebookClient(
+        notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    printed = "".join(
+        out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", [])
+    )
     assert re.search("cpu|cuda|gpu|tpu", printed, re.IGNORECASE)
     assert path.stat().st_size < 300_000
 

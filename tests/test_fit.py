@@ -10,7 +10,7 @@ import scipy.stats
 from numpyro import distributions
 
 import jaxcarma as jc
-from jaxcarma.inference import accuracy, chains
+from jaxcarma.inference import chains
 from jaxcarma.likelihood import quadrature
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
@@ -31,7 +31,9 @@ def mentions(post, words):
 def integrated(y, times, log_prior):
     """Each parameter's posterior mean and sd, by summing an AR(1) density over a grid."""
     logs = np.linspace(-7, 1.5, 130), np.linspace(-0.5, 2, 60)
-    a, s, m = np.meshgrid(*map(np.exp, logs), 3 + np.sinh(np.linspace(-4, 4, 121)), sparse=True, indexing="ij")
+    a, s, m = np.meshgrid(
+        *map(np.exp, logs), 3 + np.sinh(np.linspace(-4, 4, 121)), sparse=True, indexing="ij"
+    )
     variance = s / (2 * a)
     total = scipy.stats.norm.logpdf(y[0], m, np.sqrt(variance)) + np.log(np.hypot(1, m - 3))
     for gap, before, now in zip(np.diff(times), y, y[1:], strict=False):
@@ -177,7 +179,7 @@ def test_calibration_matches_theory_under_jumps():
     plain, calibrated = fit(y, 0.1), fit(y, 0.1, calibrate=True)
     assert mentions(plain, "calibrate=True") and not mentions(calibrated, "calibrate=True")
     np.testing.assert_array_equal(calibrated.uncalibrated_draws["sigma2"], plain.draws["sigma2"])
-    # The innovations' excess kurtosis is about 1 / (rate x delta), so the variance grows by half that.
+    # The innovations' excess kurtosis is about 1 / (rate x delta), and half of it adds variance.
     ratio = calibrated.draws["sigma2"].std() / plain.draws["sigma2"].std()
     assert ratio == pytest.approx(np.sqrt(1 + 10 / 2), rel=0.2)
     assert (calibrated.draws["alpha"] > 0).all()
@@ -191,12 +193,18 @@ def test_calibration_changes_little_under_brownian_motion(method):
 
 
 def test_poor_quadrature_is_noticed_and_refined(monkeypatch):
-    good = fit(LONGER, method="whittle")
-    monkeypatch.setattr(accuracy, "TOLERANCE", 1e-5)
-    monkeypatch.setattr(quadrature, "_ELLIPSE", 1.01)
+    good = fit(LONGER, method="whittle").draws["alpha"]
+    around = quadrature.rule_around
+
+    def one_panel_at_first(points, count, refinement):
+        if len(points) < 10:
+            return quadrature.Rule(np.array([1, count + 1]))
+        return around(points, count, refinement)
+
+    monkeypatch.setattr(quadrature, "rule_around", one_panel_at_first)
     post = fit(LONGER, method="whittle")
-    assert post.details["refinements"] >= 1 and post.details["quadrature_error"] <= 1e-5
-    assert abs(post.draws["alpha"].mean() - good.draws["alpha"].mean()) < 0.1 * good.draws["alpha"].std()
+    assert post.details["refinements"] == 1 and post.details["quadrature_error"] < 1e-6
+    assert abs(post.draws["alpha"].mean() - good.mean()) < 0.1 * good.std()
 
 
 def test_a_long_series_with_holes_matches_the_filter():

@@ -32,7 +32,7 @@ def imports(part):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("part", MAY_IMPORT)
+@pytest.mark.parametrize("part", sorted(MAY_IMPORT))
 def test_imports_point_one_way(part):
     assert {name[1] for name in imports(part) if name[0] == "jaxcarma"} <= MAY_IMPORT[part]
 

@@ -77,7 +77,13 @@ def test_lockstep_holds_few_items_and_leaves_no_thread():
 
 def long_table(path, count):
     parts = [
-        pd.DataFrame({"name": f"={k}/x", "time": np.arange(300), "value": jc.simulate(jc.CARMA([0.3]), 300, seed=k)})
+        pd.DataFrame(
+            {
+                "name": f"={k}/x",
+                "time": np.arange(300),
+                "value": jc.simulate(jc.CARMA([0.3]), 300, seed=k),
+            }
+        )
         for k in range(count)
     ]
     pd.concat([*parts, parts[0].assign(name="flat", value=1.0)]).to_csv(path, index=False)
@@ -87,7 +93,9 @@ def long_table(path, count):
 def test_a_killed_run_resumes_without_redoing_anything(tmp_path, capsys):
     arguments, journal = long_table(tmp_path / "long.csv", 40), tmp_path / "out" / "journal.jsonl"
     with subprocess.Popen([sys.executable, "-m", "jaxcarma", *arguments]) as process:
-        while process.poll() is None and not (journal.exists() and journal.read_bytes().count(b"\n")):
+        while process.poll() is None and not (
+            journal.exists() and journal.read_bytes().count(b"\n")
+        ):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -signal.SIGKILL
@@ -100,7 +108,9 @@ def test_a_killed_run_resumes_without_redoing_anything(tmp_path, capsys):
     assert journal.read_bytes().startswith(before) and journal.read_bytes().count(b"\n") == 41
     table = pd.read_csv(tmp_path / "out" / "summary.csv")
     assert list(table["id"]) == [f"'={k}/x" for k in range(40)] + ["flat"]
-    assert "constant" in table["error"].iloc[-1] and table["alpha_1_mean"][:40].between(0.1, 0.7).all()
+    assert (
+        "constant" in table["error"].iloc[-1] and table["alpha_1_mean"][:40].between(0.1, 0.7).all()
+    )
 
 
 def test_changed_settings_are_not_resumed(tmp_path, capsys):
@@ -120,10 +130,12 @@ address, rank, path = sys.argv[1:]
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address,
                            cluster_detection_method="deactivate")
 import jaxcarma as jc
+shared = {"devices": jax.devices(), "progress": False}
 series = [*np.load(path).values(), np.ones(50)]
-*posts, error = jc.fit_many(series, 1.0, (1, 0), devices=jax.devices(), batch_size=2, progress=False)
-one = jc.fit(series[0], 1.0, (1, 0), draws=1000, warmup=1000, devices=jax.devices(), progress=False)
-print(json.dumps([jax.device_count(), repr(error), [p.draws["alpha"].mean() for p in [*posts, one]]]))
+*posts, error = jc.fit_many(series, 1.0, (1, 0), batch_size=2, **shared)
+one = jc.fit(series[0], 1.0, (1, 0), draws=1000, warmup=1000, **shared)
+means = [p.draws["alpha"].mean() for p in [*posts, one]]
+print(json.dumps([jax.device_count(), repr(error), means]))
 """
 
 

@@ -55,23 +55,36 @@ def test_an_order_too_high_is_flagged():
 @pytest.mark.parametrize("method", ["exact", "subsample"])
 def test_noise_is_recovered(method):
     truth = jc.CARMA([1.0], noise=0.3)
-    assert_near_truth(fit(jc.simulate(truth, 5001, 0.1), 0.1, (1, 0), noise=True, method=method), truth)
+    assert_near_truth(
+        fit(jc.simulate(truth, 5001, 0.1), 0.1, (1, 0), noise=True, method=method), truth
+    )
 
 
 def test_the_papers_settings_run():
     y = jc.simulate(ROUGH, N, 0.1)
-    post = fit(y, 0.1, (2, 1), method="subsample", K=50, groups=1000, subsample_size=10, prior="paper")
-    assert (post.details["groups"], post.details["always"], post.details["subsample_size"]) == (1000, 0, 10)
+    post = fit(
+        y, 0.1, (2, 1), method="subsample", K=50, groups=1000, subsample_size=10, prior="paper"
+    )
+    assert (post.details["groups"], post.details["always"], post.details["subsample_size"]) == (
+        1000,
+        0,
+        10,
+    )
     assert_near_truth(post, ROUGH)
 
 
 def test_selection_reaches_an_independent_maximum_and_nests():
     y = 30 * jc.simulate(ROUGH, 2001, 0.5)
     table = jc.select_order(y, 0.5, max_p=2, progress=False)
-    assert list(table.columns[:4]) == ["p", "q", "loglik", "bic"] and table["bic"].is_monotonic_increasing
+    assert (
+        list(table.columns[:4]) == ["p", "q", "loglik", "bic"]
+        and table["bic"].is_monotonic_increasing
+    )
     best = table.set_index(["p", "q"])["loglik"]
     assert best[1, 0] - 1e-3 < best[2, 0] < best[2, 1] + 1e-3
-    np.testing.assert_allclose(table["bic"], -2 * table["loglik"] + (table.p + table.q + 1) * np.log(2001))
+    np.testing.assert_allclose(
+        table["bic"], -2 * table["loglik"] + (table.p + table.q + 1) * np.log(2001)
+    )
 
     omega = 2 * np.pi * np.arange(1, 1001) / (2001 * 0.5)
     power = 0.5 / (2 * np.pi * 2001) * abs(np.fft.fft(y)[1:1001]) ** 2
@@ -79,7 +92,11 @@ def test_selection_reaches_an_independent_maximum_and_nests():
     def loss(x):
         model = jc.CARMA(np.exp(x[:2]), np.exp(x[2:3]), np.exp(x[3]))
         covariances = oracles.autocovariance(model, 0.5 * np.arange(150))
-        f = 0.5 / np.pi * (np.cos(0.5 * omega[:, None] * np.arange(150)) @ covariances - covariances[0] / 2)
+        f = (
+            0.5
+            / np.pi
+            * (np.cos(0.5 * omega[:, None] * np.arange(150)) @ covariances - covariances[0] / 2)
+        )
         return (np.log(f) + power / f).sum()
 
     found = scipy.optimize.minimize(loss, np.log([1, 2, 0.5, 900]), method="L-BFGS-B")

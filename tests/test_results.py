@@ -56,7 +56,9 @@ def conditioned(model, series, times):
 def short_series(kind):
     rng, y = np.random.default_rng(0), jc.simulate(MODELS[0], 60, 0.3)
     if kind == "uneven":
-        return as_series(y, times=1000 + np.cumsum(rng.exponential(0.3, 60)), yerr=rng.uniform(0, 0.2, 60))
+        return as_series(
+            y, times=1000 + np.cumsum(rng.exponential(0.3, 60)), yerr=rng.uniform(0, 0.2, 60)
+        )
     y[[10, 11, 12, 40]] = np.nan
     return as_series(y, 0.3)
 
@@ -69,7 +71,9 @@ def test_predictions_match_dense_conditioning(post, kind):
     ahead = mixed.forecast(5)
     np.testing.assert_allclose(ahead.times, last + series.delta * np.arange(1, 6))
     for found, noise in [(ahead, 0.035), (mixed.predict(anywhere), 0), (mixed.predict(), 0)]:
-        means, covariances = zip(*(conditioned(m, series, found.times) for m in MODELS), strict=True)
+        means, covariances = zip(
+            *(conditioned(m, series, found.times) for m in MODELS), strict=True
+        )
         variance = np.mean([np.diag(c) for c in covariances], axis=0) + np.var(means, axis=0)
         np.testing.assert_allclose(found.mean, np.mean(means, axis=0), rtol=1e-8)
         np.testing.assert_allclose(found.sd, np.sqrt(variance + noise), rtol=1e-8)
@@ -84,7 +88,9 @@ def test_sample_paths_have_the_conditional_law(post):
     assert abs(np.cov(white) - np.eye(4)).max() < 4 * np.sqrt(2 / count)
 
 
-@pytest.mark.parametrize("model", [jc.CARMA([1.0], sigma2=4.0), jc.CARMA([1.0, 2.0], [0.5])], ids=repr)
+@pytest.mark.parametrize(
+    "model", [jc.CARMA([1.0], sigma2=4.0), jc.CARMA([1.0, 2.0], [0.5])], ids=repr
+)
 def test_the_driver_is_recovered(post, model):
     y, true = jc.simulate(model, 20_001, 0.05, jc.drivers.Gamma(), return_increments=True)
     found = made_of(post, [model], as_series(y, 0.05)).driver()
@@ -105,7 +111,9 @@ def test_forecasts_carry_dates(post):
 
 
 def test_diagnostics_match_arviz():
-    draws = scipy.signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 4000)))
+    draws = scipy.signal.lfilter(
+        [1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 4000))
+    )
     ess, rhat = diagnostics.ess_and_rhat(draws)
     assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.02)
     assert rhat == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
@@ -186,7 +194,9 @@ def test_format_version_1_opens():
         assert raw.attrs["format_version"] == 1
         for name in ("alpha", "beta", "sigma2", "noise", "mean"):
             np.testing.assert_array_equal(old.draws[name], raw["posterior"][name])
-            np.testing.assert_array_equal(old.uncalibrated_draws[name], raw["uncalibrated_posterior"][name])
+            np.testing.assert_array_equal(
+                old.uncalibrated_draws[name], raw["uncalibrated_posterior"][name]
+            )
         np.testing.assert_array_equal(old.series.times, raw["observed_data"]["times"])
         np.testing.assert_array_equal(old.series.yerr, raw["observed_data"]["yerr"])
     assert (old.order, old.method, old.settings["seed"], old.series.n) == ((2, 1), "kalman", 7, 60)

@@ -129,6 +129,6 @@ def many(
         raise InputError("No series could be fitted.")
     doubtful = sum(bool(row.get("warnings")) for row in rows.values())
     print(
-        f"{len(rows) - len(failed):,} series fitted ({reused:,} of them earlier), {doubtful:,} with "
-        f"warnings; {len(failed):,} failed. Wrote {directory / _TABLE}"
+        f"{len(rows) - len(failed):,} series fitted ({reused:,} of them earlier), {doubtful:,} "
+        f"with warnings; {len(failed):,} failed. Wrote {directory / _TABLE}"
     )

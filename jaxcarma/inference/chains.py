@@ -209,19 +209,19 @@ def metropolis(
 ) -> Draws:
     """Warm up, then sample with the proposals fixed. ``sweep=1`` is the plain random walk."""
     groups, tuning = _set_up(target, modes, lengths.chains, rng, sweep)
-    total = lengths.warmup + lengths.draws
+
+    def report(stage: str, past: int, done: int) -> None:
+        progress(stage, past + done, lengths.warmup + lengths.draws)
+
     rounds = int(np.clip(round(lengths.warmup / _BLOCK), 1, 12))
     history: list[np.ndarray] = []
     for number in range(rounds):
-        groups[0].program.warm(*groups[0].arguments(tuning, [np.random.default_rng(0)] * len(groups[0].rngs)))
+        groups[0].program.warm(
+            *groups[0].arguments(tuning, [np.random.default_rng(0)] * len(groups[0].rngs))
+        )
         past = lengths.warmup * number // rounds
         steps = max(lengths.warmup // rounds, 1)
-        _run(
-            groups,
-            tuning,
-            steps,
-            lambda done, past=past: progress("Warming up", past + done, total),
-        )  # type: ignore[misc]
+        _run(groups, tuning, steps, functools.partial(report, "Warming up", past))
         latest = _collect(groups)
         history.append(latest.position)
         if _adapt(tuning, history, latest, modes, rng) < _POOR_FIT and 2 <= number < rounds - 1:
@@ -229,12 +229,7 @@ def metropolis(
 
     complete = True
     try:
-        _run(
-            groups,
-            tuning,
-            lengths.draws,
-            lambda done: progress("Sampling", lengths.warmup + done, total),
-        )
+        _run(groups, tuning, lengths.draws, functools.partial(report, "Sampling", lengths.warmup))
     except KeyboardInterrupt:
         if not all(group.blocks for group in groups):
             raise

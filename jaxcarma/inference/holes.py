@@ -72,8 +72,8 @@ def _corrected(job: Job, peaks: list[Mode], draws: np.ndarray | None) -> tuple[T
     space, centres = job.space.with_mean(), np.array([mode.position for mode in peaks])
     d, cubic = centres.shape[1], draws is not None
     count = 2 * (len(_triples(d + 1)) if cubic else (d + 1) * (d + 2) // 2) // len(peaks)
-    points = [mode.draws(job.rng, max(count, BATCH), 1.3) for mode in peaks]
-    points = np.concatenate(points if draws is None else [*points, draws])
+    laplace = [mode.draws(job.rng, max(count, BATCH), 1.3) for mode in peaks]
+    points = np.concatenate(laplace if draws is None else [*laplace, draws])
     near = centres if draws is None else [*centres, *draws[:BATCH]]
     complete = modes.target_near(job, space, _filled(job, centres[0]), near)
     true = likelihood_heights(Target(space, job.problem.kalman), points)

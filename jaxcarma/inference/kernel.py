@@ -27,22 +27,22 @@ Estimator = Callable[[Any, Array], Any]
 
 class PseudoMarginalState(NamedTuple):
     position: Any
-    logdensity: Array
+    logdensity: Any
     """The estimate made when this position was accepted. It is never made again."""
-    variance: Array
-    auxiliary: Array
+    variance: Any
+    auxiliary: Any
     """The uniforms behind that estimate."""
 
 
 class PseudoMarginalInfo(NamedTuple):
     """About one step; with independent proposals, each field has a first axis over the steps."""
 
-    acceptance_rate: Array
-    is_accepted: Array
-    variance: Array
+    acceptance_rate: Any
+    is_accepted: Any
+    variance: Any
     """The estimator's variance at the proposal. Above about one, the chain may stick."""
     position: Any
-    logdensity: Array
+    logdensity: Any
     """These two are the chain's, after the step."""
 
 

@@ -62,7 +62,8 @@ def _climb(job: tuple[Target, Array], starts: Array) -> Summit:
         )
         return _Climb(
             _choose(better, trial, best),
-            *_choose(learn, (memory, uphill), (state.memory, state.direction)),
+            _choose(learn, memory, state.memory),
+            jnp.where(learn, uphill, state.direction),
             jnp.where(learn, 1.0, jnp.where(better, further, state.length / 4)),
             jnp.where(better & (value > best.height + _SMALL_GAIN), 0, state.idle + 1),
         )

@@ -13,7 +13,7 @@ from jaxcarma.errors import InputError
 from jaxcarma.inference import bins, newton, proposal, starts
 from jaxcarma.inference.job import Job
 from jaxcarma.inference.newton import Mode
-from jaxcarma.inference.priors import CarmaSpace
+from jaxcarma.inference.priors import CarmaSpace, Space
 from jaxcarma.inference.target import Target, heights
 from jaxcarma.likelihood import quadrature
 from jaxcarma.process import polynomials
@@ -60,7 +60,7 @@ def _with_embeddings(job: Job, space: CarmaSpace, positions: np.ndarray) -> np.n
 
 
 def target_near(
-    job: Job, space: CarmaSpace, build: OnRule, positions: Any, refinement: int = 0
+    job: Job, space: Space, build: OnRule, positions: Any, refinement: int = 0
 ) -> Target:
     models = [space.model(position) for position in positions]
     rule = quadrature.rule_for(job.problem.fourier, models, refinement)

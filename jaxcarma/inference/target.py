@@ -95,7 +95,11 @@ class SubsampledTarget:
 
     @property
     def work(self) -> int:
-        return self.estimator.chunk * self.estimator.groups.power.shape[1] * (1 + _shifts(self.estimator.terms) // 4)
+        return (
+            self.estimator.chunk
+            * self.estimator.groups.power.shape[1]
+            * (1 + _shifts(self.estimator.terms) // 4)
+        )
 
 
 def in_batches(program: Callable[..., Any], fixed: Any, items: Any, size: int = BATCH) -> Any:

@@ -55,7 +55,7 @@ _compiled_sum = jax.jit(_sum)
 
 def every_frequency(fourier: Fourier, spectrum: Spectrum, size: int = 0) -> Whittle:
     """``size`` pads it with frequencies of no weight."""
-    omega = quadrature.padded(fourier.omega(), size, fill=fourier.omega(1))
+    omega = quadrature.padded(fourier.omega(), size, fill=float(fourier.omega(1)))
     count = quadrature.padded(np.ones(fourier.count), size) if size else 1.0
     power = quadrature.padded(fourier.power(), size)
     return Whittle(spectrum, Ordinates(spectrum.abscissa(omega), count, power))

@@ -132,7 +132,9 @@ def _run_steady(start: Belief, step: Step, b: Array, y: Array, model: CARMA, kee
         return (belief, news, moving | holed), (deviance, kept)
 
     def settled(belief: Belief, news: News, values: Array, holed: Array) -> tuple:
-        mean, deviance, predictions = _run_settled_chunk(belief.mean, news, step, b, values - model.mean)
+        mean, deviance, predictions = _run_settled_chunk(
+            belief.mean, news, step, b, values - model.mean
+        )
         kept = News(predictions, *(jnp.broadcast_to(x, (CHUNK, *x.shape)) for x in news[1:]))
         return (belief._replace(mean=mean), news, holed), (deviance, kept if keep else None)
 

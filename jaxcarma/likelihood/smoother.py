@@ -64,7 +64,7 @@ def _backward(steps: _Step, b: Array, F: Array | None, settles: bool) -> tuple[A
     zero = jnp.zeros((p, p))
     inform, nothing = (_written_out, zero) if p <= 2 else (_factored, (zero, zero[0]))
 
-    def back(carry: tuple, step: _Step) -> tuple[tuple, tuple[Array, Array]]:
+    def back(carry: Any, step: _Step) -> tuple[Any, tuple[Array, Array]]:
         matrix = step.matrix if F is None else F
         information, weight = inform(carry[1], matrix, b, step.gain, step.precision)
         return (dot(_absorb(carry[0], b, step), matrix), information), (carry[0], weight)
@@ -73,10 +73,10 @@ def _backward(steps: _Step, b: Array, F: Array | None, settles: bool) -> tuple[A
         return lax.scan(back, (jnp.zeros(p), nothing), steps, reverse=True)[1]
 
     # Where the filter has settled, the information settles too, and only the score moves on.
-    def in_full(state: tuple, weight: Array, chunk: _Step) -> tuple:
-        state, (scores, weights) = lax.scan(back, state, chunk, reverse=True)
-        moving = jnp.abs(weights[0] - weights[-1]) > SETTLED * weights[0]
-        return (state, weights[0], moving), (scores, weights)
+    def in_full(state: Any, weight: Array, chunk: _Step) -> tuple:
+        state, kept = lax.scan(back, state, chunk, reverse=True)
+        first, last = kept[1][0], kept[1][-1]
+        return (state, first, jnp.abs(first - last) > SETTLED * first), kept
 
     def settled(state: tuple, weight: Array, chunk: _Step) -> tuple:
         row, gain = dot(b, F), chunk.gain[0]
@@ -87,7 +87,7 @@ def _backward(steps: _Step, b: Array, F: Array | None, settles: bool) -> tuple[A
         score, scores = lax.scan(move, state[0], chunk.pull, reverse=True)
         return ((score, state[1]), weight, jnp.array(False)), (scores, jnp.full(CHUNK, weight))
 
-    def run(carry: tuple, entry: tuple[_Step, Array]) -> tuple:
+    def run(carry: tuple, entry: tuple[_Step, Array]) -> tuple[Any, tuple[Array, Array]]:
         return lax.cond(carry[2] | entry[1], in_full, settled, *carry[:2], entry[0])
 
     chunks = jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:]), steps)
@@ -105,7 +105,11 @@ def _both_ways(data: Kalman, model: CARMA) -> tuple[News, _Step, Array, Array]:
     precision = jnp.where(jnp.isnan(y), 0, 1 / news.variance)
     pull = (jnp.nan_to_num(y) - news.prediction) * precision
     steps = _Step(news.gain, precision, pull, None if alike else matrices)
-    return news, steps, *_backward(steps, ladder(model)[1], matrices if alike else None, data.settles)
+    return (
+        news,
+        steps,
+        *_backward(steps, ladder(model)[1], matrices if alike else None, data.settles),
+    )
 
 
 def smooth(data: Kalman, model: CARMA) -> tuple[Array, Array]:

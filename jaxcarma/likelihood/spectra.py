@@ -36,7 +36,7 @@ class ClosedForm:
     def abscissa(self, omega: np.ndarray) -> np.ndarray:
         return transfer.chord(omega * self.delta)
 
-    def at(self, model: Any) -> Callable[[Array], Array]:
+    def at(self, model: Any) -> Any:
         if not isinstance(model, CARMA):
             raise InputError(
                 f"Expected a jaxcarma.CARMA model, but got {type(model).__name__}. Only CARMA has "

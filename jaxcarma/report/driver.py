@@ -67,4 +67,6 @@ class Increments:
 
 def recover(series: Series, problem: Problem, model: CARMA) -> Increments:
     standard = _increments(problem.kalman, problem.units.to_standard(model))
-    return Increments(own_times(series), standard[: len(series.values) - 1] * math.sqrt(series.delta))
+    return Increments(
+        own_times(series), standard[: len(series.values) - 1] * math.sqrt(series.delta)
+    )

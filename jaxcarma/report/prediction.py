@@ -88,10 +88,9 @@ class Prediction:
 
 
 def own_times(series: Series) -> np.ndarray:
-    regular = series.times is None
-    return series.start + (
-        np.arange(len(series.values)) * series.delta if regular else series.times
-    )
+    if series.times is None:
+        return series.start + series.delta * np.arange(len(series.values))
+    return series.start + series.times
 
 
 def times_ahead(series: Series, steps: int) -> np.ndarray:

@@ -27,7 +27,8 @@ _PLAIN = ("method", "reason", "warnings", "verdict", "seconds", "settings", "det
 def _draws(draws: dict[str, np.ndarray]) -> Any:
     import xarray as xr
 
-    variables, sizes = {}, {}
+    variables = {}
+    sizes: dict[str, int] = {}
     for name, values in draws.items():
         if values.size:
             axes = ("chain", "draw", f"{name}_index")[: values.ndim]
@@ -86,7 +87,7 @@ def _fields(tree: Any) -> dict[str, Any]:
         return {name: found[name] for name in FIELDS if name in found}
 
     record = json.loads(tree.attrs["jaxcarma"])
-    series = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
+    series: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
     posterior = draws("posterior")
     calibrated = record["settings"]["calibrate"]
     return {name: record[name] for name in _PLAIN} | {
@@ -94,7 +95,7 @@ def _fields(tree: Any) -> dict[str, Any]:
         "uncalibrated_draws": draws("uncalibrated_posterior") if calibrated else posterior,
         "stats": arrays("sample_stats"),
         "mode": unchecked(*(np.array(record["mode"][name], dtype=float)[()] for name in FIELDS)),
-        "series": Series(**series, **arrays("observed_data")),
+        "series": Series(**(series | arrays("observed_data"))),
     }
 
 

@@ -9,14 +9,16 @@ from __future__ import annotations
 
 import functools
 import itertools
+import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcarma.errors import InputError
 from jaxcarma.runtime import backend, programs, sharding
 from jaxcarma.runtime.programs import Effort, Program
 
@@ -61,7 +63,7 @@ class _Meeting:
             self.changed.notify_all()
 
     def _due(self) -> bool:
-        sizes = [len(queue) for queue in self.queues.values()]
+        sizes = [len(calls) for calls in self.queues.values()]
         return self.closed or max(sizes, default=0) >= self.width or 0 < sum(sizes) >= self.members
 
     def serve(self) -> None:
@@ -101,30 +103,44 @@ def each(
     meeting, remaining = _Meeting(width * len(devices), devices), iter(items)
     room = _BATCHES_IN_FLIGHT * meeting.width
 
-    def member(item: Any) -> tuple[Any, Any]:
+    finished: queue.SimpleQueue = queue.SimpleQueue()
+
+    def member(item: Any) -> None:
         programs.interceptor.set(meeting.call)
         try:
-            return item, function(item)
-        except Exception as error:
-            return item, error.with_traceback(None) if isinstance(error, ValueError) else error
-        finally:
-            meeting.join(-1)
+            outcome = function(item)
+        except BaseException as error:
+            # An InputError's traceback says nothing, and would keep the fit's arrays alive.
+            outcome = error.with_traceback(None) if isinstance(error, InputError) else error
+        finished.put((item, outcome, threading.current_thread()))
+        meeting.join(-1)
 
-    with jax.default_device(devices[0]):
-        servers = backend.host_threads() if len(devices) == 1 else 1
-        serve, member = programs.on_this_device(meeting.serve), programs.on_this_device(member)
-    with ThreadPoolExecutor(room + servers, thread_name_prefix="jaxcarma") as pool:
-        try:
-            for _ in range(servers):
-                pool.submit(serve)
-            running: set[Future] = set()
-            while True:
-                fresh = list(itertools.islice(remaining, room - len(running)))
-                meeting.join(len(fresh))
-                running |= {pool.submit(member, item) for item in fresh}
-                if not running:
-                    return
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        finally:
-            meeting.close()
+    # Each gets a thread of its own: in a pool, one could queue behind those that wait for it.
+    threads: set[threading.Thread] = set()
+
+    def start(work: Callable[..., None], *arguments: Any) -> None:
+        with jax.default_device(devices[0]):
+            carried = programs.on_this_device(work)
+        threads.add(thread := threading.Thread(target=carried, args=arguments, name="jaxcarma_fit"))
+        thread.start()
+
+    try:
+        with jax.default_device(devices[0]):
+            servers = backend.host_threads() if len(devices) == 1 else 1
+        for _ in range(servers):
+            start(meeting.serve)
+        while True:
+            fresh = list(itertools.islice(remaining, room + servers - len(threads)))
+            meeting.join(len(fresh))
+            for item in fresh:
+                start(member, item)
+            if len(threads) == servers:
+                return
+            item, outcome, thread = finished.get()
+            threads.remove(thread)
+            thread.join()
+            yield item, outcome
+    finally:
+        meeting.close()
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join()

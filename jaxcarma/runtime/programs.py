@@ -127,7 +127,9 @@ def _tracing() -> Iterator[None]:
 class Program:
     """A pure function of pytrees, called from the host. Its results are NumPy arrays."""
 
-    def __init__(self, function: Callable[..., Any], effort: Effort = Effort.MEDIUM, **jit: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], effort: Effort = Effort.MEDIUM, **jit: Any
+    ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.effort, self._jit = function, effort, jit
         self._compiled: dict[tuple, Future] = {}
