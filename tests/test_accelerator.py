@@ -32,6 +32,12 @@ def pieces(K):
     return series, priors.carma_space(series, (2, 1), False, "default"), whole
 
 
+def block_arguments(target):
+    return chains.Ensemble(target, [MODE], 4, np.random.default_rng(0), chains.SWEEP).next_block()[
+        1
+    ]
+
+
 def assert_exports(function, *arguments):
     exported = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(
         *arguments
@@ -48,14 +54,14 @@ def test_the_subsampler_exports_for_cuda(x64, accelerator, K):
     made = target.estimator
     assert_exports(lambda made, x, u: made(x, u), made, np.zeros(4), np.zeros(made.num_auxiliary))
     assert_exports(estimator.control_variates, made.terms, made.groups, made.centre)
-    assert_exports(chains.advance, *chains.first_block(target, [MODE], 4)[1])
+    assert_exports(chains.advance, *block_arguments(target))
 
 
 def test_exact_and_kalman_chains_export_for_cuda(x64, accelerator):
     series, space, _ = pieces(None)
     assert series.kalman.parallel
     for likelihood in (circulant.every_frequency(series.fourier), series.kalman):
-        assert_exports(chains.advance, *chains.first_block(Target(space, likelihood), [MODE], 4)[1])
+        assert_exports(chains.advance, *block_arguments(Target(space, likelihood)))
 
 
 @pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")

@@ -217,17 +217,18 @@ def test_a_long_series_with_holes_matches_the_filter():
 
 
 def test_an_interrupt_keeps_the_draws_so_far(monkeypatch):
-    run = chains._run
+    run = chains.Ensemble.run
 
-    def interrupted(groups, tuning, steps, report):
-        if steps < 5000:
-            return run(groups, tuning, steps, report)
-        run(groups, tuning, 1024, report)
-        raise KeyboardInterrupt
+    def interrupted(self, steps, report):
+        def press(done):
+            if done >= 1024 and self.has_steps:
+                raise KeyboardInterrupt
 
-    monkeypatch.setattr(chains, "_run", interrupted)
-    post = fit(draws=5000)
-    assert not post.complete and post.draws["sigma2"].shape == (4, 1024)
+        return run(self, steps, press)
+
+    monkeypatch.setattr(chains.Ensemble, "run", interrupted)
+    post = fit(draws=50_000)
+    assert not post.complete and 512 <= post.draws["sigma2"].shape[1] < 50_000
     assert mentions(post, "incomplete") and "INCOMPLETE" in str(post)
 
 

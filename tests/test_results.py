@@ -128,7 +128,7 @@ def test_the_verdict_tells_the_faults_apart():
     assert residuals.judge(white, 1).warnings == []
     assert "reject" in residuals.judge(white + 0.1 * np.roll(white, 7), 1).warnings[0]
     clustered = residuals.judge(white * np.repeat(rng.lognormal(0, 0.5, 50), 100), 1)
-    assert "volatility" in clustered.text and "reject" not in clustered.text
+    assert "volatility" in clustered.text and clustered.warnings == []
 
 
 def test_time_scales_come_from_the_roots(post):

@@ -16,7 +16,8 @@ def subsampled(job: Job, whole: Whittle) -> None:
     space, d = job.space, job.space.coordinates.size
     target = subsampling.placeholder(space, whole, d, job.settings)
     mode, sweep = Mode(np.zeros(d), 0.0, np.eye(d)), SAMPLERS[job.settings.sampler].sweep
-    program, arguments = chains.first_block(target, [mode], job.settings.chains, sweep)
+    ensemble = chains.Ensemble(target, [mode], job.settings.chains, np.random.default_rng(0), sweep)
+    program, arguments = ensemble.next_block()
     program.ahead(*arguments)
     sampled_on_host.ahead(space.model(mode.position), 1.0)
     subsampling.frequency_terms.ahead(space, whole, mode.position)

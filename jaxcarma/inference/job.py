@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,6 +36,7 @@ class Job:
         self.problem, self.settings, self.progress, self.known = problem, settings, progress, known
         self.space = carma_space(problem, order, settings.noise, settings.prior)
         self.rng = np.random.default_rng(settings.seed)
+        self._basins: np.ndarray | None = None
         self._scores: dict[bytes, scores.Scores] = {}
         if problem.n < (needed := fewest_values(order, settings.noise)):
             raise InputError(
@@ -44,13 +44,18 @@ class Job:
                 f"order needs at least {needed}."
             )
 
-    @functools.cached_property
+    # Not functools.cached_property: in Python 3.11 all instances share its lock, and the fits of
+    # a survey wait for one another while they search.
+    @property
     def basins(self) -> np.ndarray:
         """Rough local maxima of the Whittle posterior, highest first."""
-        self.progress("Finding the mode", 0, 0)
-        return search.find_basins(self.space, self.problem.fourier, self.rng, self.known)
+        if self._basins is None:
+            self.progress("Finding the mode", 0, 0)
+            self._basins = search.find_basins(
+                self.space, self.problem.fourier, self.rng, self.known
+            )
+        return self._basins
 
-    @functools.cached_property
     def gaussian_basins(self) -> np.ndarray:
         """With the mean's coordinate. Leakage can hide the right basin, and a taper shows it."""
         basins, fourier = self.basins, self.problem.fourier

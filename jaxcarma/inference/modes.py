@@ -100,7 +100,7 @@ def on_kalman(job: Job) -> tuple[Target, list[Mode]]:
     with the true likelihood for as long as that is affordable."""
     problem, space = job.problem, job.space.with_mean()
     target, where = Target(space, problem.kalman), space.coordinates
-    modes = polish(target, _with_embeddings(job, space, job.gaussian_basins), 4)
+    modes = polish(target, _with_embeddings(job, space, job.gaussian_basins()), 4)
     affordable = min(_VALUES_PER_SCREENING // problem.n, 2 * where.p) * bool(problem.irregularity)
     if not affordable:
         return target, _principal(job, modes)

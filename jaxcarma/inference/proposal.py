@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcarma.inference.newton import Mode
+from jaxcarma.process.polynomials import namespace
 
 MOST_MODES = 4
-_FITTED = 7
-_SLOTS = MOST_MODES + _FITTED + 1
+_FITTED, _COVERING = 7, 4
+_SLOTS = MOST_MODES + _FITTED + _COVERING + 1
+_COVERING_SHARE = 0.15
 _FREEDOM = 10.0
 _WIDE_SHARE, _WIDE_SCALE = 0.04, 2.5
 """A wide component bounds the importance weights, and with them the time a chain can stick."""
@@ -28,12 +28,18 @@ class Mixture(NamedTuple):
     whitening: Any
     log_heights: Any
 
-    def logdensity(self, position: Array) -> Array:
-        white = (self.whitening * (position - self.means)[:, None]).sum(axis=-1)
-        logs = self.log_heights - (_FREEDOM + len(position)) / 2 * jnp.log1p(
-            (white**2).sum(axis=-1) / _FREEDOM
+    def logdensity(self, position: Any) -> Any:
+        """In NumPy or JAX, with any leading axes."""
+        xp, offsets = namespace(self, position), position[..., None, :] - self.means
+        if xp is np:
+            white = np.einsum("kij,...kj->...ki", self.whitening, offsets, optimize=True)
+        else:
+            white = (self.whitening * offsets[..., None, :]).sum(axis=-1)
+        falls = xp.log1p((white**2).sum(axis=-1) / _FREEDOM) * (_FREEDOM + position.shape[-1]) / 2
+        logs = self.log_heights - falls
+        return logs.max(axis=-1) + xp.log(
+            xp.exp(logs - logs.max(axis=-1, keepdims=True)).sum(axis=-1)
         )
-        return logs.max() + jnp.log(jnp.exp(logs - logs.max()).sum())
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         which = np.searchsorted(
@@ -58,7 +64,7 @@ def _mixture(components: list[Component], wide: tuple[np.ndarray, np.ndarray]) -
     return Mixture(weights, means, axes, np.linalg.inv(axes), log_heights)
 
 
-def _laplace_components(modes: Sequence[Mode], total: float) -> list[Component]:
+def laplace_components(modes: Sequence[Mode], total: float) -> list[Component]:
     log_mass = np.array([mode.log_mass for mode in modes])
     # The Laplace masses are rough, so no mode is given very little.
     shares = np.maximum(np.exp(log_mass - log_mass.max()), 0.03)
@@ -68,7 +74,7 @@ def _laplace_components(modes: Sequence[Mode], total: float) -> list[Component]:
 
 
 def from_modes(modes: Sequence[Mode]) -> Mixture:
-    return _mixture(_laplace_components(modes, 1.0), (modes[0].position, modes[0].axes))
+    return _mixture(laplace_components(modes, 1.0), (modes[0].position, modes[0].axes))
 
 
 def spread(draws: np.ndarray, distinct: int, guess: np.ndarray) -> np.ndarray:
@@ -80,13 +86,16 @@ def spread(draws: np.ndarray, distinct: int, guess: np.ndarray) -> np.ndarray:
     )
 
 
-def from_draws(draws: np.ndarray, modes: Sequence[Mode], rng: np.random.Generator) -> Mixture:
-    """A Gaussian mixture fitted by EM, with as many components as the distinct draws support."""
+def _fitted(
+    draws: np.ndarray, guess: np.ndarray, most: int, rng: np.random.Generator
+) -> tuple[list[Component], tuple[np.ndarray, np.ndarray]]:
+    """A Gaussian mixture by EM, with as many components as the distinct draws support; and their
+    overall mean and axes."""
     points, repeats = np.unique(draws[:: 1 + len(draws) // 6000], axis=0, return_counts=True)
     n, d = points.shape
-    centre, axes = draws.mean(axis=0), spread(draws, n, modes[0].axes)
+    centre, axes = draws.mean(axis=0), spread(draws, n, guess)
     white = np.linalg.solve(axes, (points - centre).T).T
-    count = int(np.clip(n // (25 * d), 1, _FITTED))
+    count = int(np.clip(n // (25 * d), 1, most))
     seeds = white[rng.choice(n, count, replace=False, p=repeats / repeats.sum())]
     logs = -((white[None] - seeds[:, None]) ** 2).sum(axis=-1)
     for _ in range(20):
@@ -102,4 +111,17 @@ def from_draws(draws: np.ndarray, modes: Sequence[Mode], rng: np.random.Generato
     fitted = [
         (s / n, centre + axes @ m, axes @ r) for s, m, r in zip(sizes, means, roots, strict=True)
     ]
-    return _mixture(fitted + _laplace_components(modes, 0.05), (centre, axes))
+    return fitted, (centre, axes)
+
+
+def cover_of(draws: np.ndarray, guess: np.ndarray, rng: np.random.Generator) -> list[Component]:
+    """Lightly weighted components for draws of a flattened posterior."""
+    components = _fitted(draws, guess, _COVERING, rng)[0]
+    return [(_COVERING_SHARE * weight, mean, axes) for weight, mean, axes in components]
+
+
+def from_draws(
+    draws: np.ndarray, guess: np.ndarray, kept: list[Component], rng: np.random.Generator
+) -> Mixture:
+    components, overall = _fitted(draws, guess, _FITTED, rng)
+    return _mixture(components + kept, overall)

@@ -94,7 +94,7 @@ def _with_means(job: Job, space: Any, positions: np.ndarray, normal: np.ndarray)
 def infer(job: Job) -> Result:
     drawn = sample(method_for(job.settings).plan(job), job.settings, job.rng, job.progress)
     space, positions = drawn.plan.space, drawn.draws.positions
-    adjustment = sandwich.estimate(job, drawn.plan)
+    adjustment = sandwich.estimate(job, drawn.plan, positions)
     normal = job.rng.standard_normal(positions.shape[:2])
     mode = space.model(drawn.plan.modes[0].position)
     return Result(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxcarma.inference import chains, hamiltonian
+from jaxcarma.inference.metropolis import metropolis
 
 
 class Sampler(NamedTuple):
@@ -15,7 +16,7 @@ class Sampler(NamedTuple):
 
 
 SAMPLERS = {
-    "mixed": Sampler(chains.metropolis, chains.SWEEP),
-    "random-walk": Sampler(functools.partial(chains.metropolis, sweep=1)),
+    "mixed": Sampler(metropolis, chains.SWEEP),
+    "random-walk": Sampler(functools.partial(metropolis, sweep=1)),
     "nuts": Sampler(hamiltonian.nuts),
 }

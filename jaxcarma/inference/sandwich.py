@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcarma.inference import newton, scores
+from jaxcarma.inference import newton, proposal, scores
 from jaxcarma.inference.job import Job, Plan
 from jaxcarma.inference.target import likelihood_heights
 from jaxcarma.process import polynomials
 
 FEWEST_BLOCKS, MOST_BLOCKS = 30, 400
 _MEMORIES_PER_BLOCK = 10
+_NARROWEST = 0.25
 
 
 class Sandwich(NamedTuple):
@@ -52,7 +53,7 @@ def score_variance(stretches: np.ndarray, length: int) -> np.ndarray:
     return sums.T @ sums / length / (1 - length / n)
 
 
-def estimate(job: Job, plan: Plan) -> Sandwich:
+def estimate(job: Job, plan: Plan, positions: np.ndarray) -> Sandwich:
     mode, d = plan.modes[0], len(plan.modes[0].position)
     stretches = job.scores(plan.space, mode).stretches
     model = plan.space.model(mode.position)
@@ -69,6 +70,12 @@ def estimate(job: Job, plan: Plan) -> Sandwich:
     supplied = np.eye(d) if slopes is None else mode.axes.T @ slopes[1] @ mode.axes
     variance = np.nan_to_num(score_variance(stretches, length))
     variance += _spectral_map(np.eye(d) - supplied, 0, 1)
-    stretch = mode.axes @ _spectral_map(variance, 1e-4, np.inf, 0.5) @ np.linalg.inv(mode.axes)
+    # The change in covariance is added to the draws' own. On a curved ridge theirs is far wider
+    # than the mode's, and a stretch along the mode's axes would throw them off it.
+    flat = positions.reshape(-1, d)
+    frame = proposal.spread(flat, len(flat), mode.axes)
+    relative = np.linalg.solve(frame, mode.axes)
+    wanted = np.eye(d) + relative @ (variance - np.eye(d)) @ relative.T
+    stretch = frame @ _spectral_map(wanted, _NARROWEST**2, np.inf, 0.5) @ np.linalg.inv(frame)
     blocks = len(stretches) / length
     return Sandwich(stretch, blocks, memories / blocks)

@@ -55,7 +55,7 @@ def _maximise(job: Job, order: tuple[int, int]) -> Maximum:
         whittle, models = peak.height, [job.space.model(peak.position)]
         whittle -= problem.fourier.count * math.log(problem.units.scale**2 * problem.units.delta)
         build = functools.partial(circulant.on_nodes, problem.fourier)
-        basins = np.vstack([np.append(peak.position, 0), job.gaussian_basins])
+        basins = np.vstack([np.append(peak.position, 0), job.gaussian_basins()])
         best = modes.on_quadrature(job, space, build, basins)[1][0]
     gaussian = best.height - problem.n * math.log(problem.units.scale)
     return Maximum(order, whittle, gaussian, [space.model(best.position), *models])

@@ -34,6 +34,12 @@ def _roots(job: Job, models: CARMA, positions: np.ndarray) -> list[str]:
     poles, zeros = polynomials.roots(models.alpha), 1 / polynomials.roots(models.beta)
     looseness = positions[:, : job.space.coordinates.level].std(axis=0).max()
     warnings = []
+    unseen_zero = np.median(np.abs(zeros).min(axis=1, initial=np.inf)) * job.problem.span < 30
+    if np.median(np.abs(poles).min(axis=1)) * job.problem.span < 10 and unseen_zero:
+        return [
+            "The mode is on a ridge: a root of alpha and one of beta are both slower than the "
+            f"series can show. {_LOWER_ORDER}"
+        ]
     if np.median(-poles.real.max(axis=1)) * job.problem.span < 3:
         warnings.append(
             "The mode is at the boundary of stationarity: the slowest time scale is about as long "

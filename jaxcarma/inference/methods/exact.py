@@ -26,5 +26,5 @@ def plan(job: Job) -> Plan:
         return np.array([scores.log_likelihood(problem, space.model(x)) for x in positions])
 
     build = functools.partial(circulant.on_nodes, problem.fourier)
-    found = modes.on_quadrature(job, space, build, job.gaussian_basins)
+    found = modes.on_quadrature(job, space, build, job.gaussian_basins())
     return accuracy.checked_plan(job, "exact", found, build, filtered, lambda: problem.kalman)
