@@ -113,9 +113,8 @@ def assemble(
 
 def placeholder(space: Space, whole: Whittle, d: int, settings: Settings) -> SubsampledTarget:
     """A target with the shapes that `plan` will give, for compiling ahead."""
-    n = len(whole.ordinates.power)
-    groups = group_count(n, settings)
-    grouped = Ordinates(*[np.broadcast_to(0.0, (groups, math.ceil(n / groups)))] * 3)
+    groups = group_count(len(whole.ordinates.power), settings)
+    grouped = interleave(whole.ordinates, groups)
     variates = estimator.Taylor(*(np.broadcast_to(0.0, (groups, *[d] * k)) for k in range(3)))
     return assemble(
         space, whole, grouped, np.zeros(d), variates, settings.subsample_size or Size(0, 0)

@@ -8,6 +8,7 @@ group's expansion as it was.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +20,8 @@ from jaxcarma.inference.priors import Space
 from jaxcarma.inference.target import work_of
 from jaxcarma.likelihood import estimator
 from jaxcarma.likelihood.estimator import Taylor
-from jaxcarma.likelihood.frequency_sum import Ordinates, Whittle, whittle_terms
-from jaxcarma.likelihood.grouping import GroupTerms
+from jaxcarma.likelihood.frequency_sum import Ordinates, Whittle
+from jaxcarma.likelihood.grouping import GroupTerms, group_sums
 from jaxcarma.likelihood.quadrature import sampled_on_host
 from jaxcarma.likelihood.spectra import ClosedForm
 from jaxcarma.process.transfer import Rational
@@ -51,7 +52,7 @@ class _NearbyTerms:
 
     def __call__(self, position: Array) -> Callable[[Ordinates], Array]:
         density = Rational(*self.coefficients(position - self.centre))
-        return lambda group: whittle_terms(density(group.abscissa), group).sum()
+        return functools.partial(group_sums, density)
 
 
 def _nearby(space: Space, delta: float, centre: np.ndarray) -> _NearbyTerms:

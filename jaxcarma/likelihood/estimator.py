@@ -1,7 +1,7 @@
 """The grouped difference estimator of a log-likelihood that is a sum over groups of data.
 
-Nothing here knows of spectra or CARMA. ``terms(position)`` returns a function from one group to
-its log-likelihood, so that work shared by all groups is done once.
+Nothing here knows of spectra or CARMA. ``terms(position)`` returns a function from several groups
+to their log-likelihoods, so that work shared by all groups is done once.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def control_variates(terms: Terms, groups: Any, centre: Any) -> Taylor:
     def expand(group: Any) -> Taylor:
         # The Hessian of t l(x), at t = 1, holds the gradient of l too: one pass gives all three.
         def scaled(point: Array) -> tuple[Array, Array]:
-            level = terms(unravel(point[1:]))(group)
+            level = terms(unravel(point[1:]))(jax.tree.map(lambda x: x[None], group))[0]
             return point[0] * level, level
 
         hessian, level = jax.hessian(scaled, has_aux=True)(jnp.append(1.0, flat))
@@ -104,7 +104,7 @@ class DifferenceEstimator:
         drawn = always + jnp.minimum((uniforms * pool).astype(int), pool - 1)
 
         def residuals(rows: Array) -> Array:
-            return jax.vmap(term)(_take(self.groups, rows)) - _take(self.variates, rows)(step)
+            return term(_take(self.groups, rows)) - _take(self.variates, rows)(step)
 
         def add_chunk(number: Array, sums: Array) -> Array:
             first = number * self.chunk
@@ -137,7 +137,7 @@ class _Curried:
     function: Callable[[Any, Any], Array] = static()
 
     def __call__(self, position: Any) -> Callable[[Any], Array]:
-        return lambda group: self.function(position, group)
+        return jax.vmap(lambda group: self.function(position, group))
 
 
 def from_terms(terms: Terms, groups: Any, centre: Any, subsample_size: int) -> DifferenceEstimator:

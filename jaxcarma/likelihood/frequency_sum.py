@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxcarma.likelihood.inputs import impossible_if_nan
 from jaxcarma.likelihood.spectra import Spectrum, aliased
 from jaxcarma.process.model import CARMA
 from jaxcarma.runtime.backend import require_float64
+from jaxcarma.runtime.logarithm import log_positive
 from jaxcarma.runtime.pytree import pytree
 
 
@@ -28,7 +28,7 @@ class Ordinates(NamedTuple):
 
 def whittle_terms(density: Array, ordinates: Ordinates) -> Array:
     """-(log f + I / f)."""
-    return -(ordinates.count * jnp.log(density) + ordinates.power / density)
+    return -(ordinates.count * log_positive(density) + ordinates.power / density)
 
 
 @pytree

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,11 @@ from jaxcarma.likelihood.spectra import Spectrum, aliased
 from jaxcarma.runtime.pytree import pytree
 
 
+def group_sums(density: Callable[[Array], Array], groups: Ordinates) -> Array:
+    # All the groups' frequencies go in at once: one group is too short to vectorise well.
+    return whittle_terms(density(groups.abscissa), groups).sum(axis=-1)
+
+
 @pytree
 class GroupTerms:
     spectrum: Spectrum
@@ -24,7 +30,7 @@ class GroupTerms:
 
     def __call__(self, position: Any) -> Callable[[Ordinates], Array]:
         density = self.spectrum.at(self.model_of(position))
-        return lambda group: whittle_terms(density(group.abscissa), group).sum()
+        return functools.partial(group_sums, density)
 
 
 def interleave(
@@ -43,6 +49,8 @@ def interleave(
     real = slots < n
     rows = np.where(real, slots, 0) if ranking is None else ranking[np.where(real, slots, 0)]
     count = np.broadcast_to(ordinates.count, n)[rows] * real
+    if not np.ndim(ordinates.count) and real.all():
+        count = count[:, :1]
     return Ordinates(ordinates.abscissa[rows], count, ordinates.power[rows] * real)
 
 

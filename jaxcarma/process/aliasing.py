@@ -29,7 +29,8 @@ def aliasing_sum(density: Callable[[Array], Array], omega: Any, delta: Any, K: i
     K, tuning = check_truncation(K), backend.tuning()
     omega = jnp.asarray(omega, dtype=float)
     frequencies, period = omega.ravel(), 2 * math.pi / delta
-    block = max(1, min(tuning.shift_block, 2 * K + 1, tuning.grid_cells // max(omega.size, 1)))
+    # At least two blocks: a loop of one is fused into the caller's sum, and is then not vectorised.
+    block = max(1, min(tuning.shift_block, K, tuning.grid_cells // max(omega.size, 1)))
 
     def row(j: Array) -> Array:
         return jax.vmap(density)(frequencies + j * period)

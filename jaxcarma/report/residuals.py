@@ -70,7 +70,9 @@ def judge(residuals: np.ndarray, fitted: int) -> Verdict:
             f"{lag + 1} ({linear.values[lag]:+.3f}; p < {max(p, 1e-15) * 1.05:.1g}). Try a higher "
             "order or observation noise, or remove a trend or cycle first."
         )
-    sentences = warnings[:] or [f"The residuals do not reject the model (p = {p:.2g} for autocorrelation)."]
+    sentences = warnings[:] or [
+        f"The residuals do not reject the model (p = {p:.2g} for autocorrelation)."
+    ]
     if squared.p_value() < _SIGNIFICANT and squared.values.mean() > 0.01:
         sentences.append(
             "Their squares are autocorrelated: the volatility changes over time, which no CARMA "

@@ -210,3 +210,11 @@ def test_reproduces_the_published_fit_to_the_asthma_series(real_data):
     np.testing.assert_allclose(model.mean, 495.544, rtol=0, atol=0.02)
     # The vignette divides the sum of squares by n - 5.
     np.testing.assert_allclose(model.sigma2 * len(y) / (len(y) - 5), 0.779, rtol=0.005)
+
+
+@pytest.mark.parametrize("alpha", [[1.0, 2.0], [2.0, 5.0, 2.0]], ids=str)
+def test_smoother_in_its_steady_state(alpha):
+    model = jc.CARMA(alpha, [0.5, 0.1][: len(alpha) - 1], noise=0.05, mean=1.0)
+    y = jc.simulate(model, 1900, 0.25)
+    y[[900, 901, 1899]] = np.nan
+    assert_smoothed(jc.likelihood.kalman(y, 0.25), model, 0.25 * np.arange(1900), y)
