@@ -59,17 +59,17 @@ def measure(options: argparse.Namespace) -> harness.Tables:
     }
     if (prices := cases.bitfinex(options)) is not None:
         series["Bitfinex CARMA(2,1)"] = (prices, 1.0, (2, 1))
-    settings = {
-        "K = 50, default proposals": (50, "mixed"),
-        "K = 50, the paper's random walk": (50, "random-walk"),
-        "Closed form, default proposals": (None, "mixed"),
+    names = list(series)
+    tables = {
+        "K = 50, default proposals": (50, "mixed", names),
+        "K = 50, the paper's random walk": (50, "random-walk", names[-1:]),
+        "Closed form, default proposals": (None, "mixed", names[:1] + names[3:]),
     }
     return {
         title: [
-            {"series": name} | compare(*case, *setting, options.quick)
-            for name, case in series.items()
+            {"series": name} | compare(*series[name], K, sampler, options.quick) for name in run
         ]
-        for title, setting in list(settings.items())[: 1 if options.quick else None]
+        for title, (K, sampler, run) in list(tables.items())[: 1 if options.quick else None]
         if options.only in title
     }
 

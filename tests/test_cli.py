@@ -28,9 +28,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_simulate_writes_the_librarys_series(run):
     expected = jc.simulate(jc.CARMA([0.5]), 1000, 0.25, jc.drivers.Gamma(2))
-    np.testing.assert_array_equal(
-        pd.read_csv("y.csv", float_precision="round_trip")["value"], expected
-    )
+    np.testing.assert_array_equal(np.loadtxt("y.csv", delimiter=",", skiprows=1)[:, 1], expected)
     run("simulate --alpha 0.5 --n 1000 --delta 0.25 --driver gamma:shape=2 --out y.npy")
     np.testing.assert_array_equal(np.load("y.npy"), expected)
     assert run("simulate --n 3")[0].splitlines()[0] == "time,value"

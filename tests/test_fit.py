@@ -193,7 +193,8 @@ def test_calibration_changes_little_under_brownian_motion(method):
 
 
 def test_poor_quadrature_is_noticed_and_refined(monkeypatch):
-    good = fit(LONGER, method="whittle").draws["alpha"]
+    slow = jc.simulate(jc.CARMA([0.05]), 4001)
+    good = fit(slow, method="whittle").draws["alpha"]
     around = quadrature.rule_around
 
     def one_panel_at_first(points, count, refinement):
@@ -202,7 +203,7 @@ def test_poor_quadrature_is_noticed_and_refined(monkeypatch):
         return around(points, count, refinement)
 
     monkeypatch.setattr(quadrature, "rule_around", one_panel_at_first)
-    post = fit(LONGER, method="whittle")
+    post = fit(slow, method="whittle")
     assert post.details["refinements"] == 1 and post.details["quadrature_error"] < 1e-6
     assert abs(post.draws["alpha"].mean() - good.mean()) < 0.1 * good.std()
 

@@ -187,13 +187,10 @@ def plan(
             further = np.concatenate([chosen.steps, 1.1 * steps[np.argsort(-variances)[:4]]])
             larger = design(space, whole, centre, further, settings)
             return plan(method, smooth, modes, whole, larger, settings, resizes - 1)
-        remedy = (
-            "Leave subsample_size unset, so that it sizes itself" if by_hand else "Use all the data"
-        )
+        remedy = "Leave subsample_size unset, to size it" if by_hand else 'Use method="whittle"'
         return (
             f"The likelihood estimator is noisy: its variance reaches {worst:.3g} within the "
-            f"posterior, and above about 1 chains stick and the posterior is biased. {remedy}, "
-            'for example with method="auto".'
+            f"posterior, and above about 1 chains stick and the posterior is biased. {remedy}."
         )
 
     return Plan(method, smooth, modes, jax.tree.map(np.asarray, target), review, details)

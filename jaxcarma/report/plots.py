@@ -65,6 +65,7 @@ def draw_marginal(axis: Any, name: str, values: np.ndarray) -> None:
     axis.set(title=name, yticks=[], xscale="log" if logarithmic else "linear")
     axis.locator_params(axis="x", **({"numticks": 4} if logarithmic else {"nbins": 3}))
     axis.tick_params(labelsize="small")
+    axis.tick_params(which="minor", labelbottom=False)
 
 
 def _draw_trace(axis: Any, values: np.ndarray, logarithmic: bool) -> None:

@@ -74,7 +74,7 @@ def test_the_settled_gain_gives_the_dense_density(p, holes, monkeypatch):
     np.testing.assert_allclose(evaluate(data, model), expected, rtol=0, atol=1e-8)
     if p == 2 and holes:
         # The value above did come through the shortcut: spoiling that spoils it.
-        monkeypatch.setattr(kalman_filter, "_run_settled_chunk", lambda mean, *_: (mean, np.nan))
+        monkeypatch.setattr(kalman_filter, "_run_settled_chunk", lambda m, *a: (m, np.nan, a[-1]))
         assert np.isnan(quick(lambda m: kalman_filter._filter(data, m, keep=False)[0])(model))
 
 
