@@ -150,7 +150,8 @@ def test_prior_predictive_inside_a_plate():
 
     def model():
         with numpyro.plate("series", 3):
-            numpyro.sample("y", regular(prior.to_model(numpyro.sample("carma", prior))))
+            drawn = prior.to_model(numpyro.sample("carma", prior))
+            numpyro.sample("y", CARMADistribution(drawn, DELTA, N))
 
     draws = jit(Predictive(model, num_samples=500, parallel=True))(KEY)
     assert draws["y"].shape == (500, 3, N)
