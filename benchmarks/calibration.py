@@ -1,4 +1,4 @@
-"""How often 95% intervals cover the truth, over 200 simulated series for each case."""
+"""How often 95% intervals cover the truth, over many simulated series for each case."""
 
 from __future__ import annotations
 
@@ -37,6 +37,7 @@ def coverage(every: list[dict[str, np.ndarray]], truth: jc.CARMA) -> harness.Row
     shares = {k: np.mean([i[k][0] <= x <= i[k][1] for i in intervals]) for k, x in true.items()}
     worst = max(shares, key=lambda name: abs(shares[name] - 0.95))
     return {
+        "series": len(every),
         "average %": 100 * float(np.mean(list(shares.values()))),
         "worst": worst,
         "worst %": 100 * float(shares[worst]),
@@ -94,7 +95,7 @@ def jumps(name: str, count: int) -> list[harness.Row]:
 
 
 def measure(options: argparse.Namespace) -> harness.Tables:
-    count, most = (3, 1) if options.quick else (200, None)
+    count, most = (3, 1) if options.quick else (options.series, None)
     tables = {"Brownian driver": (brownian, BROWNIAN), "Sandwich calibration": (jumps, JUMPS)}
     return {
         title: [
@@ -108,4 +109,6 @@ def measure(options: argparse.Namespace) -> harness.Tables:
 
 
 if __name__ == "__main__":
-    harness.main(measure, __doc__, every_device=False)
+    flags = argparse.ArgumentParser(add_help=False)
+    flags.add_argument("--series", type=int, default=200, help="how many, with seeds from 0")
+    harness.main(measure, __doc__, every_device=False, own_flags=[flags])

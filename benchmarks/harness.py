@@ -9,7 +9,7 @@ import platform
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,15 +75,19 @@ def device_ratios(cpu: Tables, other: Tables) -> Tables:
 
 def _devices() -> list[Any]:
     """One of each kind that JAX sees."""
-    return list({d.device_kind: d for d in [*jax.devices("cpu"), *jax.devices()][::-1]}.values())[
-        ::-1
-    ]
+    first: dict[str, Any] = {}
+    for device in [*jax.devices("cpu"), *jax.devices()]:
+        first.setdefault(device.device_kind, device)
+    return list(first.values())
 
 
 def main(
-    measure: Callable[[argparse.Namespace], Tables], doc: str, every_device: bool = True
+    measure: Callable[[argparse.Namespace], Tables],
+    doc: str,
+    every_device: bool = True,
+    own_flags: Sequence[argparse.ArgumentParser] = (),
 ) -> None:
-    parser = argparse.ArgumentParser(description=doc)
+    parser = argparse.ArgumentParser(description=doc, parents=own_flags)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--only", default="", help="run only the cases whose name contains this")

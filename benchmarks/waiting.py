@@ -102,7 +102,6 @@ def holes(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
         cold[name] = command(folder / "series.npy", "--delta", DELTA)[0]
         calls[name] = functools.partial(jc.fit, values, DELTA, progress=False)
     warm = harness.seconds_each(calls, quick=True)
-    compiling = calls["complete"]().seconds["compile"]
     return [
         {
             "fit": label,
@@ -110,7 +109,6 @@ def holes(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
             "holed seconds": t["holed"],
             "ratio": t["holed"] / t["complete"],
         }
-        | ({"compiling": compiling} if t is warm else {})
         for label, t in {"first": cold, "second": warm}.items()
     ]
 

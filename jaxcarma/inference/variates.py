@@ -52,7 +52,7 @@ class _NearbyTerms:
 
     def __call__(self, position: Array) -> Callable[[Ordinates], Array]:
         density = Rational(*self.coefficients(position - self.centre))
-        return functools.partial(group_sums, density)
+        return functools.partial(group_sums, density.__call__)
 
 
 def _nearby(space: Space, delta: float, centre: np.ndarray) -> _NearbyTerms:

@@ -22,7 +22,7 @@ def _by_series(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     s = (m - 1) / (m + 1)
-    square, series = s * s, 2 / 19
+    square, series = s * s, jnp.full_like(s, 2 / 19)
     for k in range(17, 0, -2):
         series = series * square + 2 / k
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
