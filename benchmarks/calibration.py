@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 from typing import Any
 
 import cases
@@ -15,7 +16,7 @@ from jaxcarma.report.diagnostics import scalars
 
 LENGTH, STEPS = 10_001, 20
 BROWNIAN = {
-    "CARMA(2,1)": (CARMA21, 0.1, LENGTH),
+    "CARMA(2,1), N = 10,001": (CARMA21, 0.1, LENGTH),
     "CARMA(2,0), delta = 0.1": (CARMA20, 0.1, LENGTH),
     "CARMA(2,0), delta = 0.01": (CARMA20, 0.01, LENGTH),
     "CARMA(3,1)": (cases.CARMA31, 0.1, LENGTH),
@@ -53,11 +54,11 @@ def _fit(series: list[np.ndarray], delta: float, model: jc.CARMA, **settings: An
     return posts
 
 
-def brownian(name: str, count: int) -> list[harness.Row]:
+def brownian(name: str, count: int, methods: list[str]) -> list[harness.Row]:
     model, delta, n = BROWNIAN[name]
     paths = [jc.simulate(model, n + STEPS, delta, seed=k) for k in range(count)]
     rows = []
-    for method in ("auto", "whittle"):
+    for method in methods:
         posts = _fit([y[:n] for y in paths], delta, model, method=method)
         rows.append({"case": name, "method": method} | coverage([p.draws for p in posts], model))
         if method == "auto":
@@ -96,7 +97,10 @@ def jumps(name: str, count: int) -> list[harness.Row]:
 
 def measure(options: argparse.Namespace) -> harness.Tables:
     count, most = (3, 1) if options.quick else (options.series, None)
-    tables = {"Brownian driver": (brownian, BROWNIAN), "Sandwich calibration": (jumps, JUMPS)}
+    tables = {
+        "Brownian driver": (functools.partial(brownian, methods=options.methods), BROWNIAN),
+        "Sandwich calibration": (jumps, JUMPS),
+    }
     return {
         title: [
             row
@@ -111,4 +115,5 @@ def measure(options: argparse.Namespace) -> harness.Tables:
 if __name__ == "__main__":
     flags = argparse.ArgumentParser(add_help=False)
     flags.add_argument("--series", type=int, default=200, help="how many, with seeds from 0")
+    flags.add_argument("--methods", nargs="+", default=["auto", "whittle"], help="if Brownian")
     harness.main(measure, __doc__, every_device=False, own_flags=[flags])

@@ -114,18 +114,18 @@ def holes(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
 
 
 def reading(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
-    calls = {}
-    for rows in (cases.length(options) - 1, 10 * (cases.length(options) - 1)):
-        cases.write_prices(folder / f"{rows}.csv", rows)
-        calls[str(rows)] = functools.partial(jc.read_series, folder / f"{rows}.csv", **cases.PRICES)
-    short, long = harness.seconds_each(calls, options.quick).values()
+    sizes, calls = (
+        [2_000, 20_000] if options.quick else [20_000, 200_000, 2_000_000, 20_000_000],
+        {},
+    )
+    for rows in sizes:
+        cases.write_prices(path := folder / f"{rows}.csv", rows)
+        calls[str(rows)] = functools.partial(jc.read_series, path, **cases.PRICES)
+    seconds = list(harness.seconds_each(calls, options.quick).values())
     return [
-        {
-            "rows": " to ".join(calls),
-            "short seconds": short,
-            "long seconds": long,
-            "ratio": long / short,
-        }
+        {"rows": rows, "seconds": seconds[k]}
+        | ({"ratio": seconds[k] / seconds[k - 1]} if k else {})
+        for k, rows in enumerate(sizes)
     ]
 
 
