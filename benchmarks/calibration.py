@@ -9,7 +9,9 @@ from typing import Any
 import cases
 import harness
 import numpy as np
+import peers
 from cases import CARMA20, CARMA21
+from scipy import stats
 
 import jaxcarma as jc
 from jaxcarma.report.diagnostics import scalars
@@ -95,11 +97,26 @@ def jumps(name: str, count: int) -> list[harness.Row]:
     return rows
 
 
+def luck(name: str, count: int) -> list[harness.Row]:
+    """Nothing is fitted: y' inv(cov) y at the true model, by celerite2, is exactly chi-squared."""
+    model, delta, n = BROWNIAN[name]
+    law, inside = stats.chi2(n), []
+    for seed in range(50 * count):
+        y = jc.simulate(model, n + STEPS, delta, seed=seed)[:n]
+        plain, doubled = (peers.celerite(scale * y, delta)(model) for scale in (1, 2))
+        inside.append(0.025 < law.cdf(2 * (plain - doubled) / 3) < 0.975)
+    return [
+        {"case": name, "series": k * count, "inside %": 100 * float(np.mean(inside[: k * count]))}
+        for k in (1, 5, 10, 50)
+    ]
+
+
 def measure(options: argparse.Namespace) -> harness.Tables:
     count, most = (3, 1) if options.quick else (options.series, None)
     tables = {
         "Brownian driver": (functools.partial(brownian, methods=options.methods), BROWNIAN),
         "Sandwich calibration": (jumps, JUMPS),
+        "Luck of the seeds": (luck, ["CARMA(2,0), delta = 0.1"]),
     }
     return {
         title: [
