@@ -11,7 +11,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-DATA = Path(os.environ.get("JAXCARMA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = os.environ.get("JAXCARMA_DATA")
 
 
 @pytest.fixture
@@ -25,8 +25,8 @@ def real_data():
     """The path of a real series. They are not distributed, so the test skips without them."""
 
     def find(name):
-        if not (DATA / name).exists():
+        if not (DATA and Path(DATA, name).exists()):
             pytest.skip(f"{name} is absent: set JAXCARMA_DATA to its folder")
-        return DATA / name
+        return Path(DATA, name)
 
     return find
