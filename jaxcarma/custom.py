@@ -18,7 +18,7 @@ from jaxcarma.fit import raise_warnings
 from jaxcarma.inference import any_spectrum, run
 from jaxcarma.inference.settings import Settings, check_choice
 from jaxcarma.likelihood import fourier
-from jaxcarma.report import diagnostics, text
+from jaxcarma.report import advice, diagnostics, text
 from jaxcarma.report.progress import progress_bar
 from jaxcarma.runtime.programs import compile_clock
 
@@ -114,6 +114,8 @@ def fit_spectrum(
         mode = any_spectrum.parameters(space, plan.modes[0].position)
     table = diagnostics.summarise(_named(values), _named(mode))
     warnings = [*series.warnings, *plan.warnings, *diagnostics.convergence_warnings(table)]
+    positions = advice.thinned(drawn.positions, 2000)
+    warnings += advice.several_modes(plan.modes, positions, settings.sampler)
     warnings += [] if drawn.complete else ["The run is incomplete: it was interrupted."]
     setup = time.perf_counter() - began - clock.seconds - sampling
     seconds = {"setup": setup, "compile": clock.seconds, "sampling": sampling}

@@ -50,7 +50,7 @@ def fit(
     """Fit a CARMA model to the series in a file."""
     request = Request(options.parse_order(order), max_p, settings)
     series = output.read_aloud(file, reading)
-    directory = None if out is None else files.writable_directory(out, _WRITTEN)
+    directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
     with progress_bar(True) as bar:
         post = fit_series(series, problem_of(series), request, bar)
     print(

@@ -76,11 +76,7 @@ def many(
 ) -> None:
     """Fit many series and write one table. Run it again to resume."""
     request = Request(options.parse_order(order), max_p, settings)
-    directory = files.writable_directory(out, (_TABLE, _JOURNAL))
-    if (directory / _TABLE).resolve() in {path.resolve() for path in paths}:
-        raise InputError(
-            f"{directory / _TABLE} is an input, and would be overwritten. Change --out."
-        )
+    directory = files.writable_directory(out, (_TABLE, _JOURNAL), paths)
     if save_draws:
         files.writable_directory(directory / "posteriors")
     finished, record = (

@@ -11,6 +11,7 @@ from jaxcarma.inference import modes
 from jaxcarma.inference.job import Job, Plan
 from jaxcarma.inference.newton import Mode
 from jaxcarma.inference.target import BATCH, Target, likelihood_heights, size_of
+from jaxcarma.likelihood.kalman_filter import Kalman
 
 TOLERANCE = 0.01
 """The error's standard deviation over the posterior. It bounds the error in any posterior mean,
@@ -46,7 +47,8 @@ def checked_plan(
         centres = np.array([mode.position for mode in peaks])
         if refinement == _MOST_REFINEMENTS:
             whole = Target(target.space, in_full())
-            return Plan(method, whole, modes.worth_sampling(modes.polish(whole, centres, 4)), whole)
+            name = "kalman" if isinstance(whole.likelihood, Kalman) else method
+            return Plan(name, whole, modes.worth_sampling(modes.polish(whole, centres, 4)), whole)
         finer = modes.target_near(job, target.space, build, [*centres, *positions], refinement)
         again = finer, modes.worth_sampling(modes.polish(finer, centres, 4))
         return checked_plan(job, method, again, build, reference, in_full, refinement + 1)

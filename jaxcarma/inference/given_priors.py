@@ -65,10 +65,13 @@ class _UniformBelcher:
         return jnp.linalg.slogdet(jax.jacfwd(belcher_partial_autocorrelations)(alpha))[1]
 
 
+PAPER_MOST_Q = 1
+
+
 def _paper(p: int, q: int) -> dict[str, Given]:
     from numpyro import distributions
 
-    if q > 1:
+    if q > PAPER_MOST_Q:
         raise InputError(
             f"The paper's prior covers q <= 1 only, but q = {q}. Use the default prior."
         )

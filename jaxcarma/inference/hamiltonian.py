@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcarma.inference.chains import Draws, Lengths, Progress
-from jaxcarma.inference.newton import Mode
+from jaxcarma.inference.newton import Mode, rivals
 from jaxcarma.inference.proposal import spread
 from jaxcarma.inference.target import Target
 from jaxcarma.runtime import programs, sharding
@@ -57,6 +57,7 @@ def nuts(
     the chains at once: so one program serves warm-up and sampling, and either can be stopped."""
     program, target = sharding.over_chains(_advance, target)
     total = lengths.warmup + lengths.draws
+    modes = rivals(modes)
     here = np.array([modes[k % len(modes)].position for k in range(lengths.chains)])
     axes, step_size = modes[0].axes, 0.5
 

@@ -36,6 +36,8 @@ class Job:
         self.problem, self.settings, self.progress, self.known = problem, settings, progress, known
         self.space = carma_space(problem, order, settings.noise, settings.prior)
         self.rng = np.random.default_rng(settings.seed)
+        self.alias_advantage = 0.0
+        """The log-odds for a resonance above the Nyquist frequency that the search set aside."""
         self._basins: np.ndarray | None = None
         self._scores: dict[bytes, scores.Scores] = {}
         if problem.n < (needed := fewest_values(order, settings.noise)):

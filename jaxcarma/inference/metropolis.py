@@ -115,24 +115,26 @@ def metropolis(
     adapter = _Adapter(chains, modes, rng)
     _warm_up(chains, adapter, lengths.warmup, functools.partial(report, "Warming up"))
     longest_stay = math.log(max(_HELD_SHARE * lengths.draws, 20))
-    for reruns in range(_RERUNS, -1, -1):
-        try:
+    info, sampling, interrupted = None, False, False
+    try:
+        for reruns in range(_RERUNS, -1, -1):
+            sampling = True
             info = chains.run(lengths.draws, functools.partial(report, "Sampling", lengths.warmup))
-        except KeyboardInterrupt:
-            if not chains.has_steps:
-                raise
-            info = chains.collect()
-        if info.position.shape[1] < lengths.draws or chains.tuning.sweep < SWEEP:
-            break
-        if not (reruns and adapter.excess(info) > longest_stay):
-            break
-        # The chains found a tail that warm-up missed, so these draws count as more warm-up.
-        adapter.update(info, refit=True)
-        adapter.history.clear()
-        _explore(chains, adapter, min(lengths.draws // 4, 2 * BLOCK))
-        adapter.update(info, refit=True)
+            sampling = False
+            if chains.tuning.sweep < SWEEP or not (reruns and adapter.excess(info) > longest_stay):
+                break
+            # The chains found a tail that warm-up missed, so these draws count as more warm-up.
+            adapter.update(info, refit=True)
+            adapter.history.clear()
+            _explore(chains, adapter, min(lengths.draws // 4, 2 * BLOCK))
+            adapter.update(info, refit=True)
+    except KeyboardInterrupt:
+        # Steps made while exploring are of the flattened posterior, and must not be kept.
+        info, interrupted = chains.collect() if sampling and chains.has_steps else info, True
+    if info is None:
+        raise KeyboardInterrupt
     info = PseudoMarginalInfo(*(part[:, : lengths.draws] for part in info))
     stats = {"lp": info.logdensity[..., 0], "acceptance_rate": info.acceptance_rate[..., 0]}
     if target.num_auxiliary:
         stats["estimator_variance"] = info.variance[..., 0]
-    return Draws(info.position, stats, info.position.shape[1] == lengths.draws)
+    return Draws(info.position, stats, not interrupted)

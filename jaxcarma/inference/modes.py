@@ -39,8 +39,8 @@ def polish(target: Target, positions: np.ndarray, most: int) -> list[Mode]:
     return modes
 
 
-def worth_sampling(modes: Sequence[Mode], penalties: Any = 0.0) -> list[Mode]:
-    worth = np.array([mode.log_mass for mode in modes]) - penalties
+def worth_sampling(modes: Sequence[Mode]) -> list[Mode]:
+    worth = np.array([mode.log_mass for mode in modes])
     ranked = np.argsort(-worth)[: proposal.MOST_MODES]
     return [modes[k] for k in ranked if worth[k] > worth.max() - _NEGLIGIBLE]
 
@@ -49,8 +49,12 @@ def _principal(job: Job, modes: list[Mode]) -> list[Mode]:
     if not job.space.weight:
         return modes[:1]
     alpha = job.space.model(np.array([mode.position for mode in modes])).alpha
-    aliased = (polynomials.roots(alpha).imag > math.pi).any(axis=1) & (job.problem.times is None)
-    return worth_sampling(modes, _ALIAS_PENALTY * aliased)
+    aliased = (polynomials.roots(alpha).imag.max(axis=1) > math.pi) & (job.problem.times is None)
+    masses = np.array([mode.log_mass for mode in modes])
+    # The chains know nothing of the penalty, so they are shown the winning side alone.
+    kept = aliased == aliased[np.argmax(masses - _ALIAS_PENALTY * aliased)]
+    job.alias_advantage = float(masses.max() - masses[kept].max())
+    return worth_sampling([mode for mode, keep in zip(modes, kept, strict=True) if keep])
 
 
 def _with_embeddings(job: Job, space: CarmaSpace, positions: np.ndarray) -> np.ndarray:

@@ -41,6 +41,12 @@ class Mode(NamedTuple):
         )
 
 
+def rivals(modes: Sequence[Mode]) -> list[Mode]:
+    """The modes that hold at least a twentieth as much as the largest."""
+    largest = max(mode.log_mass for mode in modes)
+    return [mode for mode in modes if mode.log_mass >= largest - np.log(20)]
+
+
 def derivatives_at(
     heights: Heights, position: np.ndarray, height: float, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:

@@ -14,11 +14,11 @@ from jaxcarma.inference.job import Job, Plan
 from jaxcarma.inference.methods import method_for
 from jaxcarma.inference.samplers import SAMPLERS
 from jaxcarma.inference.settings import Settings, check_choice
-from jaxcarma.process import polynomials
-from jaxcarma.process.model import CARMA
+from jaxcarma.process.model import CARMA, spectral_density
 from jaxcarma.runtime.programs import compile_seconds
 
 _REVIEWED = 32
+_UNCHECKED = "The likelihood was not shown to be accurate at these draws. Run the fit again."
 
 
 class Sample(NamedTuple):
@@ -41,23 +41,32 @@ def _for_review(positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate([few[far], few])[:_REVIEWED]
 
 
+def _warned(drawn: Sample, warning: str | None) -> Sample:
+    warnings = drawn.plan.warnings + ((warning,) if warning else ())
+    return drawn._replace(plan=dataclasses.replace(drawn.plan, warnings=warnings))
+
+
 def sample(plan: Plan, settings: Settings, rng: np.random.Generator, progress: Progress) -> Sample:
     lengths, seconds = Lengths(settings.chains, settings.warmup, settings.draws), 0.0
-    while True:
-        progress("Compiling", 0, 0)
-        began = time.perf_counter() - compile_seconds()
-        draws = SAMPLERS[settings.sampler].run(plan.sampled, plan.modes, lengths, rng, progress)
-        seconds += time.perf_counter() - compile_seconds() - began
-        progress("Checking", 0, 0)
-        outcome = plan.review(_for_review(draws.positions, rng))
-        if not isinstance(outcome, Plan):
-            break
-        if not draws.complete:
-            outcome = "The likelihood was not accurate enough at these draws. Run the fit again."
-            break
-        plan = dataclasses.replace(outcome, warnings=outcome.warnings or plan.warnings)
-    warnings = plan.warnings + ((outcome,) if outcome else ())
-    return Sample(dataclasses.replace(plan, warnings=warnings), draws, seconds)
+    latest = None
+    try:
+        while True:
+            progress("Compiling", 0, 0)
+            began = time.perf_counter() - compile_seconds()
+            draws = SAMPLERS[settings.sampler].run(plan.sampled, plan.modes, lengths, rng, progress)
+            seconds += time.perf_counter() - compile_seconds() - began
+            latest = Sample(plan, draws, seconds)
+            progress("Checking", 0, 0)
+            outcome = plan.review(_for_review(draws.positions, rng))
+            if not isinstance(outcome, Plan):
+                return _warned(latest, outcome)
+            if not draws.complete:
+                return _warned(latest, _UNCHECKED)
+            plan = dataclasses.replace(outcome, warnings=outcome.warnings or plan.warnings)
+    except KeyboardInterrupt:
+        if latest is None:
+            raise
+        return _warned(latest._replace(draws=latest.draws._replace(complete=False)), _UNCHECKED)
 
 
 class Result(NamedTuple):
@@ -80,12 +89,7 @@ def _with_means(job: Job, space: Any, positions: np.ndarray, normal: np.ndarray)
     # The aliases of frequency zero change little over a posterior, so the mode's serve for all.
     centre = space.model(np.median(positions.reshape(-1, positions.shape[-1]), axis=0))
     shifts = 2 * np.pi * np.arange(1.0, 2000.0)
-    above = polynomials.squared_modulus([1.0, *centre.beta], shifts)
-    aliases = (
-        2
-        * centre.sigma2
-        * (above / polynomials.squared_modulus([*centre.alpha[::-1], 1.0], shifts)).sum()
-    )
+    aliases = 4 * np.pi * spectral_density(centre, shifts).sum()
     long_run = models.sigma2 / models.alpha[..., -1] ** 2 + aliases + models.noise
     leaves = (models.alpha, models.beta, models.sigma2, models.noise)
     return CARMA.tree_unflatten(None, (*leaves, normal * np.sqrt(long_run / job.problem.n)))

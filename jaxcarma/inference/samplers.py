@@ -13,10 +13,13 @@ from jaxcarma.inference.metropolis import metropolis
 class Sampler(NamedTuple):
     run: Callable[..., chains.Draws]
     sweep: int = 1
+    """Above one, it has independent proposals, and so moves between modes."""
+    gradients: bool = False
+    """Whether it needs them, which rules out an estimated likelihood."""
 
 
 SAMPLERS = {
     "mixed": Sampler(metropolis, chains.SWEEP),
     "random-walk": Sampler(functools.partial(metropolis, sweep=1)),
-    "nuts": Sampler(hamiltonian.nuts),
+    "nuts": Sampler(hamiltonian.nuts, gradients=True),
 }

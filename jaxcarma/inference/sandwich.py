@@ -27,6 +27,7 @@ class Sandwich(NamedTuple):
     stretch: np.ndarray
     blocks: float
     memories_per_block: float
+    """NaN if the scores were not finite; nothing is stretched then."""
 
     def apply(self, positions: np.ndarray) -> np.ndarray:
         centre = np.median(positions.reshape(-1, positions.shape[-1]), axis=0)
@@ -56,6 +57,8 @@ def score_variance(stretches: np.ndarray, length: int) -> np.ndarray:
 def estimate(job: Job, plan: Plan, positions: np.ndarray) -> Sandwich:
     mode, d = plan.modes[0], len(plan.modes[0].position)
     stretches = job.scores(plan.space, mode).stretches
+    if not np.isfinite(stretches).all():
+        return Sandwich(np.eye(d), FEWEST_BLOCKS, math.nan)
     model = plan.space.model(mode.position)
     rates = np.append(polynomials.roots(model.alpha), 1 / polynomials.roots(model.beta)).real
     memories = job.problem.span * min(-rates.max(), 1.0)
@@ -68,7 +71,7 @@ def estimate(job: Job, plan: Plan, positions: np.ndarray) -> Sandwich:
     level = likelihood(mode.position[None])[0]
     slopes = newton.derivatives_at(likelihood, mode.position, level, scores.STEP * mode.axes.T)
     supplied = np.eye(d) if slopes is None else mode.axes.T @ slopes[1] @ mode.axes
-    variance = np.nan_to_num(score_variance(stretches, length))
+    variance = score_variance(stretches, length)
     variance += _spectral_map(np.eye(d) - supplied, 0, 1)
     # The change in covariance is added to the draws' own. On a curved ridge theirs is far wider
     # than the mode's, and a stretch along the mode's axes would throw them off it.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcarma.inference import modes
+from jaxcarma.inference import given_priors, modes
 from jaxcarma.inference.chains import Progress
 from jaxcarma.inference.job import Job, fewest_values
 from jaxcarma.inference.methods import spectral
@@ -70,8 +70,9 @@ def _rank(maxima: list[Maximum], likelihood: str, problem: Problem, noise: bool)
 
 
 def select(problem: Problem, max_p: int, settings: Settings, progress: Progress) -> Selection:
+    most_q = given_priors.PAPER_MOST_Q if settings.prior == "paper" else max_p
     settings = dataclasses.replace(settings, prior=None)
-    orders = [(p, q) for p in range(1, max_p + 1) for q in range(p)]
+    orders = [(p, q) for p in range(1, max_p + 1) for q in range(min(p, most_q + 1))]
     orders = [o for o in orders if o == (1, 0) or fewest_values(o, settings.noise) <= problem.n]
     found: dict[tuple[int, int], Maximum] = {}
     for p, q in orders:

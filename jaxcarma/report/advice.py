@@ -9,7 +9,10 @@ import jax
 import numpy as np
 
 from jaxcarma.inference.job import Job
+from jaxcarma.inference.methods import unused_options
+from jaxcarma.inference.newton import Mode, rivals
 from jaxcarma.inference.run import Result
+from jaxcarma.inference.samplers import SAMPLERS
 from jaxcarma.process import polynomials
 from jaxcarma.process.model import CARMA
 from jaxcarma.report.diagnostics import scalars
@@ -66,16 +69,36 @@ def _roots(job: Job, models: CARMA, positions: np.ndarray) -> list[str]:
     return warnings
 
 
-def _several_modes(result: Result, positions: np.ndarray) -> list[str]:
-    modes = result.sample.plan.modes
+def several_modes(modes: list[Mode], positions: np.ndarray, sampler: str) -> list[str]:
+    if SAMPLERS[sampler].sweep == 1 and len(rivals(modes)) > 1:
+        return [
+            f'The posterior has several modes, and the sampler "{sampler}" may not move between '
+            'them, so their shares of the draws can be wrong. Use sampler="mixed".'
+        ]
     white = [np.linalg.solve(mode.axes, (positions - mode.position).T) for mode in modes]
-    shares = np.bincount(np.argmin([(x**2).sum(axis=0) for x in white], axis=0)) / len(positions)
-    if shares.max() > 0.95:
+    heights = [mode.height - (x**2).sum(axis=0) / 2 for mode, x in zip(modes, white, strict=True)]
+    if (share := np.mean(np.argmax(heights, axis=0) == 0)) > 0.95:
         return []
     return [
-        f"The posterior has several modes; the largest holds {shares.max():.0%} of the draws. "
-        "Means and sds describe it poorly: look at the marginals, and compare other orders."
+        f"The posterior has several modes; the one reported holds {share:.0%} of the draws. "
+        "Means and sds describe it poorly: look at the marginals, and compare other models."
     ]
+
+
+def _set_aside(job: Job, method: str) -> list[str]:
+    warnings = []
+    if job.alias_advantage > 1:
+        warnings.append(
+            "An alias of the resonance, above the Nyquist frequency, is about "
+            f"{math.exp(job.alias_advantage):,.0f} times as probable as the one reported. The data "
+            "can hardly tell them apart: give a prior for alpha if you know which it is."
+        )
+    if unused := unused_options(job.settings, method):
+        warnings.append(
+            f'The method that ran, "{method}", makes no use of {" or ".join(unused)}. To use what '
+            'you gave, name method="subsample".'
+        )
+    return warnings
 
 
 def _against_the_prior(job: Job, models: CARMA) -> list[str]:
@@ -113,6 +136,11 @@ def _widths(job: Job, result: Result) -> list[str]:
     if job.settings.calibrate:
         if sandwich.memories_per_block >= 1:
             return []
+        if math.isnan(sandwich.memories_per_block):
+            return [
+                "The scores at the mode are not finite, so the draws are not calibrated. Try a "
+                "lower order."
+            ]
         return [
             "The series is short against the model's memory, so the calibration misses the "
             "slowest part of the scores' variance. Treat the slow roots' intervals as rough."
@@ -140,5 +168,12 @@ def advise(job: Job, result: Result) -> list[str]:
             f"{diverged:,} NUTS steps diverged, so part of the posterior may be missed. Compare "
             "with the default sampler."
         )
-    shape = _roots(job, models, positions) or _several_modes(result, positions)
-    return warnings + shape + _against_the_prior(job, models) + _widths(job, result)
+    plan = result.sample.plan
+    warnings += _roots(job, models, positions)
+    warnings += several_modes(plan.modes, positions, job.settings.sampler)
+    return (
+        warnings
+        + _set_aside(job, plan.method)
+        + _against_the_prior(job, models)
+        + _widths(job, result)
+    )

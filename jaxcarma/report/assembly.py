@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from jaxcarma.checks import whole_number
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
-from jaxcarma.inference import run, selection
+from jaxcarma.inference import given_priors, run, selection
 from jaxcarma.inference.chains import Progress
 from jaxcarma.inference.job import Job
 from jaxcarma.inference.problem import Problem
@@ -35,8 +36,11 @@ class Request:
         run.check(self.settings)
         if not (isinstance(self.order, str) and self.order == "auto"):
             object.__setattr__(self, "order", checked_order(self.order))
-        elif not isinstance(self.settings.prior, str):
+        elif isinstance(self.settings.prior, Mapping):
             raise InputError('A prior of your own belongs to one order: give it, not "auto".')
+        if not isinstance(self.settings.prior, Mapping):
+            order = (1, 0) if self.order == "auto" else self.order
+            given_priors.parse(self.settings.prior, order, self.settings.noise)
 
     def record(self) -> dict[str, Any]:
         """In plain values. A user's prior is only described."""

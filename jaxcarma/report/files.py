@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,9 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
-def writable_directory(path: str | os.PathLike[str], names: tuple[str, ...] = ()) -> Path:
+def writable_directory(
+    path: str | os.PathLike[str], names: tuple[str, ...] = (), inputs: Iterable[Path] = ()
+) -> Path:
     """Make the directory and prove that it takes files, before any time is spent on filling it."""
     directory = Path(path)
     try:
@@ -43,7 +45,12 @@ def writable_directory(path: str | os.PathLike[str], names: tuple[str, ...] = ()
     except OSError as error:
         cause = "it is a file" if directory.is_file() else error.strerror
         raise InputError(f"Cannot write to the directory {path}: {cause}.") from error
+    read = {one.resolve() for one in inputs}
     for name in names:
+        if (directory / name).resolve() in read:
+            raise InputError(
+                f"{directory / name} is an input, and would be overwritten. Change --out."
+            )
         if (directory / name).is_dir():
             raise InputError(f"Cannot write {directory / name}: it is a directory.")
     return directory

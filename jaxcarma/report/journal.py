@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxcarma._version import __version__
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
 from jaxcarma.report.posterior import Posterior
@@ -17,8 +18,9 @@ _VERSION = 1
 
 
 def fingerprint(series: Series, record: dict[str, Any]) -> str:
-    """It changes with the data or the settings, so that a stale result is never reused."""
-    digest = hashlib.sha256(json.dumps([record, series.delta], sort_keys=True).encode())
+    """It changes with the data, the settings or the release, so no stale result is reused."""
+    facts = [record, series.delta, series.unit, __version__]
+    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     for array in (series.values, series.times, series.yerr):
         digest.update(b"none" if array is None else array.tobytes())
     return digest.hexdigest()

@@ -100,6 +100,7 @@ class Posterior:
     ) -> prediction.Prediction:
         """The next ``steps`` values, one sampling interval apart, averaged over ``draws`` models.
 
+        They follow the last value that was observed, even if missing ones came after it.
         The sd includes the fitted observation noise unless ``noise`` is False.
         """
         return self.predict(prediction.times_ahead(self.series, steps), draws=draws, noise=noise)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxcarma.errors import InputError
 from jaxcarma.inference.job import Job, Plan
 from jaxcarma.inference.methods import auto, exact, kalman, spectral
+from jaxcarma.inference.samplers import SAMPLERS
 from jaxcarma.inference.settings import Settings, check_choice
 
 
@@ -31,15 +32,19 @@ METHODS = {
 }
 
 
+def unused_options(settings: Settings, method: str) -> list[str]:
+    given = [name for name in ("K", "quadrature", *_SIZES) if getattr(settings, name) is not None]
+    return [name for name in given if name not in METHODS[method].options]
+
+
 def method_for(settings: Settings) -> Method:
     check_choice("method", settings.method, METHODS)
     method = METHODS[settings.method]
-    for option in ("K", "quadrature", *_SIZES):
-        if getattr(settings, option) is not None and option not in method.options:
-            takers = ", ".join(name for name, other in METHODS.items() if option in other.options)
-            raise InputError(
-                f"{option} has no meaning for method {settings.method!r}. It is for: {takers}."
-            )
-    if method.random and settings.sampler == "nuts":
+    if unused := unused_options(settings, settings.method):
+        takers = ", ".join(name for name, other in METHODS.items() if unused[0] in other.options)
+        raise InputError(
+            f"{unused[0]} has no meaning for method {settings.method!r}. It is for: {takers}."
+        )
+    if method.random and SAMPLERS[settings.sampler].gradients:
         raise InputError('NUTS needs a likelihood that is not estimated. Use method="exact".')
     return method

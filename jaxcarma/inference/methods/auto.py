@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcarma.inference.job import Job, Plan
 from jaxcarma.inference.methods import exact, kalman, spectral
+from jaxcarma.inference.samplers import SAMPLERS
 from jaxcarma.likelihood.spectra import aliased
 
 LONG = 50_000
@@ -56,7 +57,7 @@ def plan(job: Job) -> Plan:
         return exactly(f"subsampling gains nothing below {LONG:,} values")
     if problem.padded_length:
         return exactly("series of any length can share its compiled code")
-    if job.settings.sampler == "nuts" or "mean" in job.space.given:
+    if SAMPLERS[job.settings.sampler].gradients or "mean" in job.space.given:
         return exactly("subsampling allows neither NUTS nor a prior for the mean")
 
     # Where leakage is plain, the subsampler's programs are not worth compiling ahead.

@@ -1,0 +1,138 @@
+"""Cases where a fit could mislead: it must warn, or do the safe thing."""
+
+import types
+
+import numpy as np
+import pytest
+
+import jaxcarma as jc
+from jaxcarma.cli import main
+from jaxcarma.inference import metropolis, modes, scores, selection
+from jaxcarma.inference.job import Job, silent
+from jaxcarma.inference.newton import Mode
+from jaxcarma.inference.problem import standardise
+from jaxcarma.inference.settings import Settings
+from jaxcarma.report import advice, journal
+from jaxcarma.report.assembly import Request
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
+
+Y = jc.simulate(jc.CARMA([0.4]), 120)
+
+
+def fit(**settings):
+    return jc.fit(Y, 1.0, (1, 0), **{"draws": 3000, "warmup": 1000, "progress": False} | settings)
+
+
+def mentions(warnings, words):
+    return any(words in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    ("advantage", "winner", "warned"), [(-3, 0, False), (5, 0, True), (11, 1, False)]
+)
+def test_the_chains_see_one_side_of_the_nyquist_frequency(advantage, winner, warned):
+    job = Job(standardise(Y, 1.0, None), (2, 0), Settings())
+    found = [
+        Mode(job.space.coordinates.position(jc.CARMA([0.1, omega**2])), height, np.eye(3))
+        for omega, height in [(2.0, 0.0), (2 * np.pi - 2, advantage)]
+    ]
+    (kept,) = modes._principal(job, found)
+    assert kept is found[winner]
+    assert mentions(advice._set_aside(job, "exact"), "148 times as probable") == warned
+
+
+@pytest.mark.parametrize(
+    ("sampler", "second", "at", "words"),
+    [
+        ("random-walk", 0.0, 0, 'Use sampler="mixed"'),
+        ("nuts", -1.0, 0, 'Use sampler="mixed"'),
+        ("mixed", -1.0, 1, "holds 0% of the draws"),
+        ("random-walk", -7.0, 0, None),
+    ],
+)
+def test_a_mode_that_the_draws_miss_is_reported(sampler, second, at, words):
+    found = [Mode(np.zeros(2), 0.0, np.eye(2)), Mode(np.full(2, 30.0), second, np.eye(2))]
+    draws = found[at].draws(np.random.default_rng(0), 500)
+    warnings = advice.several_modes(found, draws, sampler)
+    assert mentions(warnings, words) if words else warnings == []
+
+
+def test_options_that_auto_leaves_unused_are_named():
+    assert mentions(fit(K=5, groups=10).warnings, "makes no use of K or groups")
+
+
+def test_scores_that_are_not_finite_never_narrow_the_intervals(monkeypatch):
+    at_mode = scores.at_mode
+
+    def spoilt(*arguments):
+        found = at_mode(*arguments)
+        found.stretches[3] = np.nan
+        return found
+
+    monkeypatch.setattr(scores, "at_mode", spoilt)
+    post = fit(calibrate=True)
+    np.testing.assert_allclose(post.draws["alpha"], post.uncalibrated_draws["alpha"])
+    assert mentions(post.warnings, "not calibrated")
+
+
+def press(*_):
+    raise KeyboardInterrupt
+
+
+def test_an_interrupt_during_the_checks_keeps_the_draws(monkeypatch):
+    whole = fit()
+    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", press)
+    post = fit()
+    assert not post.complete and mentions(post.warnings, "not shown to be accurate")
+    np.testing.assert_array_equal(post.draws["alpha"], whole.draws["alpha"])
+
+
+def test_an_interrupt_while_exploring_again_keeps_the_unflattened_draws(monkeypatch):
+    whole, warm_up = fit(), metropolis._warm_up
+
+    def explore(chains, adapter, length):
+        chains.temper(0.5)
+        chains.run(length, press)
+
+    def then_find_a_tail(*arguments):
+        warm_up(*arguments)
+        monkeypatch.setattr(metropolis._Adapter, "excess", lambda *_: np.inf)
+        monkeypatch.setattr(metropolis, "_explore", explore)
+
+    monkeypatch.setattr(metropolis, "_warm_up", then_find_a_tail)
+    post = fit()
+    assert not post.complete
+    np.testing.assert_array_equal(post.draws["alpha"], whole.draws["alpha"])
+
+
+@pytest.mark.parametrize(
+    ("order", "prior"), [((1, 0), None), ("auto", None), ("auto", "typo"), ((3, 2), "paper")]
+)
+def test_a_bad_prior_is_refused_before_any_work(order, prior):
+    with pytest.raises(jc.InputError, match=r"prior must be|q <= 1"):
+        Request(order, 3, Settings(prior=prior))
+
+
+def test_selection_keeps_to_the_orders_of_the_papers_prior(monkeypatch):
+    monkeypatch.setattr(
+        selection, "_maximise", lambda job, order: selection.Maximum(order, 0.0, 0.0, [])
+    )
+    chosen = selection.select(standardise(Y, 1.0, None), 3, Settings(prior="paper"), silent)
+    assert {row.maximum.order for row in chosen.ranking} == {(1, 0), (2, 0), (2, 1), (3, 0), (3, 1)}
+
+
+def test_fit_does_not_overwrite_its_input(tmp_path, capsys):
+    np.savetxt(path := tmp_path / "summary.csv", Y)
+    with pytest.raises(SystemExit) as stop:
+        main(["fit", str(path), "--delta", "1", "--out", str(tmp_path)])
+    assert stop.value.code == 2 and "overwritten" in capsys.readouterr().err
+    np.testing.assert_array_equal(np.loadtxt(path), Y)
+
+
+def test_a_survey_redoes_a_series_whose_unit_has_changed():
+    daily, hourly = (
+        types.SimpleNamespace(values=Y, times=None, yerr=None, delta=1.0, unit=unit)
+        for unit in ("1 day", "1 hour")
+    )
+    assert journal.fingerprint(daily, {}) != journal.fingerprint(hourly, {})
