@@ -12,7 +12,7 @@ from jaxcarma.inference.job import Job, silent
 from jaxcarma.inference.newton import Mode
 from jaxcarma.inference.problem import standardise
 from jaxcarma.inference.settings import Settings
-from jaxcarma.report import advice, journal
+from jaxcarma.report import advice, journal, residuals
 from jaxcarma.report.assembly import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
@@ -136,3 +136,9 @@ def test_a_survey_redoes_a_series_whose_unit_has_changed():
         for unit in ("1 day", "1 hour")
     )
     assert journal.fingerprint(daily, {}) != journal.fingerprint(hourly, {})
+
+
+def test_light_tails_are_not_put_down_to_jumps():
+    rng = np.random.default_rng(0)
+    assert "no Lévy driver" in residuals.judge(rng.uniform(-1, 1, 5000), 1).text
+    assert "jumps allows" in residuals.judge(rng.laplace(size=5000), 1).text

@@ -61,6 +61,8 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
         _check_length(len(rows.points), values, "times")
     else:
         rows = None if index is None else _index_times(index, remarks)
+    if rows is not None:
+        _warn_of_compact_dates(rows, remarks)
     if getattr(index if times is None else times, "freqstr", None) in ("B", "C"):
         rules = replace(rules, weekends="skip")
     if yerr is not None:
@@ -95,6 +97,22 @@ def as_times(times: Any, remarks: Remarks | None = None) -> Times:
         raise InputError("The index has several levels: keep only the level of the times.")
     column = pd.Series(times).reset_index(drop=True)
     return times_of_array(column, remarks or Remarks())
+
+
+def _warn_of_compact_dates(times: Times, remarks: Remarks) -> None:
+    if times.points.dtype.kind not in "iuf":
+        return
+    numbers = times.points[np.isfinite(times.points)]
+    if not len(numbers) or numbers.min() < 160_001 or (numbers[:100] % 1).any():
+        return
+    from jaxcarma.data.datenumbers import look_like_dates
+
+    if look_like_dates(numbers):
+        remarks.warnings.append(
+            f"Times such as {numbers[0]:.0f} look like dates, but are taken as plain numbers, with "
+            "a long gap at the end of each year. If they are dates, convert them with "
+            "pandas.to_datetime and a format."
+        )
 
 
 def _is_pandas(thing: Any, *classes: str) -> bool:
@@ -189,7 +207,9 @@ def _index_times(index: Any, remarks: Remarks) -> Times | None:
     leftover = leftover and not (index.is_monotonic_increasing and index.is_unique)
     label = index[0] if len(index) else None
     if leftover or (isinstance(label, str) and not (is_date(label) or is_number(label))):
-        remarks.notes.append(
+        # Reversed row labels end at zero. Others, such as years, may well be newest first.
+        doubtful = leftover and index.is_monotonic_decreasing and index[-1] != 0
+        (remarks.warnings if doubtful else remarks.notes).append(
             "The index does not look like times, so the values are taken in their order, evenly "
             "spaced. To use it, pass times=y.index."
         )

@@ -181,9 +181,10 @@ def _clash_message(values: np.ndarray, times: Times, clashes: np.ndarray, rules:
         zone = rules.either("give --timezone, such as Europe/Berlin", "use tz_localize")
         remedy = f"If these are local times and the clocks went back, {zone}. Otherwise: {remedy}"
     elif len(clashes) > len(values) / 3:
+        how = rules.either(" (jaxcarma many --id)", "")
         remedy = (
             "So many repeats suggest several series in one table, or times cut short. Separate "
-            f"the series, or {ignore_times(rules)}. Otherwise: {remedy}"
+            f"the series{how}, or {ignore_times(rules)}. Otherwise: {remedy}"
         )
     more = (
         f", and {counted(len(clashes) - 1, 'more row')} repeat a time" if clashes[1:].size else ""

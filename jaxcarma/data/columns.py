@@ -62,6 +62,14 @@ def assign_roles(table: Table, options: ReadOptions, skip: int | None, remarks: 
             f"{quoted(errors[0])} looks like measurement errors, and is not used. "
             "To use it, name it with --yerr."
         )
+    for i in free:
+        # Ids that differ in nearly every row name the rows, and not series.
+        named = i not in used and names.is_group(table.names[i])
+        if named and 1 < (count := table.columns[i].nunique()) <= len(table.columns[i]) / 2:
+            remarks.warnings.append(
+                f"{quoted(table.names[i])} has {count:,} different values, but their rows are read "
+                "as one series. To fit each alone, name that column in jaxcarma many --id."
+            )
     if not time:
         hint = " If a column holds times, give --time." if unused and not options.time else ""
         interval = "" if options.delta else ", one time unit apart (see --delta)"

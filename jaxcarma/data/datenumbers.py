@@ -51,6 +51,12 @@ def times_of_numbers(numbers: np.ndarray, name: str, unit: str | None, remarks: 
     return Times(dates, dates)
 
 
+def look_like_dates(numbers: np.ndarray) -> bool:
+    """Whether finite numbers are written like 20240131."""
+    sample = numbers[:: max(1, len(numbers) // 1000)]
+    return _compact_dates(sample, sample) is not None
+
+
 def _unix_unit(sample: np.ndarray, name: str) -> str | None:
     low, middle = np.quantile(sample.astype(np.float64), [0.1, 0.5])
     # Times that count up from zero pass through these sizes too.

@@ -30,6 +30,7 @@ _COUNTERS = {"", "index", "idx", "i", "k", "n", "row", "rownames", "sample", "st
 _COUNTERS |= {"cadence", "cadenceno", "frame", "period"}
 _ERRORS = {"err", "error", "errors", "errs", "sigma", "sig", "sd", "std", "stdev", "se", "stderr"}
 _ERRORS |= {"unc", "uncertainty", "e", "yerr", "dy", "magerr", "fluxerr", "dmag", "dflux"}
+_GROUPS = {"band", "filter", "passband", "id", "object", "symbol", "ticker", "station"}
 _FLAGS = {"flag", "flags", "quality", "qc", "id"}
 
 
@@ -107,6 +108,10 @@ def is_error(name: str) -> bool:
 def is_error_of(name: str, other: str) -> bool:
     """Whether `name` is plain "error", or the errors of `other` and of nothing else."""
     return is_error(name) and set(words(name)) - _ERRORS <= set(words(other))
+
+
+def is_group(name: str) -> bool:
+    return _bare(name) in _GROUPS
 
 
 def is_flag(name: str) -> bool:

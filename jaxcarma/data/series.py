@@ -95,6 +95,15 @@ class Series:
         dates = units.advance(wall, steps, amount * self.delta, measure)
         return pd.DatetimeIndex(dates).tz_localize(origin.tz)
 
+    def _refuse_numeric_dates(self, numbers: np.ndarray) -> None:
+        """20240131 and Unix time lie far beyond a dated series, whose times count intervals."""
+        span = len(self.values) * self.delta if self.times is None else self.times[-1]
+        if self.origin and len(numbers) and numbers.min() > max(16_000_000, 2 * span):
+            raise InputError(
+                f"The time {numbers[0]:.15g} would be that many intervals after the series starts. "
+                'Give a date as a date, or as text such as "2024-01-31".'
+            )
+
     def locate(self, when: Any) -> np.ndarray:
         """The model times of dates or date strings. Numbers are model times already."""
         from jaxcarma.data.arrays import as_times
@@ -103,6 +112,7 @@ class Series:
         if times.missing().any():
             raise InputError("A time to locate is missing or infinite.")
         if times.points.dtype.kind not in "Mm":
+            self._refuse_numeric_dates(times.points)
             return times.points.astype(np.float64)
         if times.points.dtype.kind == "m" and self.unit:
             amount, measure = units.parse_unit(self.unit)

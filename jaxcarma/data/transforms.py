@@ -89,7 +89,8 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
             f"{counted(gone, noun)} of {points:,} ({gone / points:.1%}) had no price and were "
             f"filled, which looks like low volatility. Give {leave_missing} to leave them out.",
         )
-    result = replace(prices, notes=(*prices.notes, note), warnings=warnings)
+    name = f"log squared returns of {prices.name}"
+    result = replace(prices, name=name, notes=(*prices.notes, note), warnings=warnings)
     return _placed(result, values, index)
 
 

@@ -81,9 +81,11 @@ def judge(residuals: np.ndarray, fitted: int) -> Verdict:
     skewness, kurtosis = shape(residuals)
     # Jarque and Bera's statistic, far enough out that short series seldom reach it by chance.
     if n * (skewness**2 / 6 + kurtosis**2 / 24) > 30:
+        # An infinitely divisible law has no negative excess kurtosis.
+        cause = "a driver with jumps allows" if kurtosis > 0 else "no Lévy driver explains"
         sentences.append(
             f"They are not Gaussian (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}), "
-            "which a driver with jumps allows."
+            f"which {cause}."
         )
     index, error = tail_index(residuals)
     if n >= 400 and index + error < 2:
