@@ -116,7 +116,7 @@ def measure(options: argparse.Namespace) -> harness.Tables:
     tables = {
         "Brownian driver": (functools.partial(brownian, methods=options.methods), BROWNIAN),
         "Sandwich calibration": (jumps, JUMPS),
-        "Luck of the seeds": (luck, ["CARMA(2,0), delta = 0.1"]),
+        "Luck of the seeds": (luck, ["CARMA(2,0), delta = 0.1", "CARMA(2,0), delta = 0.01"]),
     }
     return {
         title: [
