@@ -56,12 +56,12 @@ def _fit(series: list[np.ndarray], delta: float, model: jc.CARMA, **settings: An
     return posts
 
 
-def brownian(name: str, count: int, methods: list[str]) -> list[harness.Row]:
+def brownian(name: str, count: int, options: argparse.Namespace) -> list[harness.Row]:
     model, delta, n = BROWNIAN[name]
     paths = [jc.simulate(model, n + STEPS, delta, seed=k) for k in range(count)]
     rows = []
-    for method in methods:
-        posts = _fit([y[:n] for y in paths], delta, model, method=method)
+    for method in options.methods:
+        posts = _fit([y[:n] for y in paths], delta, model, method=method, draws=options.draws)
         rows.append({"case": name, "method": method} | coverage([p.draws for p in posts], model))
         if method == "auto":
             bands = [post.forecast(STEPS, draws=20).interval() for post in posts]
@@ -114,7 +114,7 @@ def luck(name: str, count: int) -> list[harness.Row]:
 def measure(options: argparse.Namespace) -> harness.Tables:
     count, most = (3, 1) if options.quick else (options.series, None)
     tables = {
-        "Brownian driver": (functools.partial(brownian, methods=options.methods), BROWNIAN),
+        "Brownian driver": (functools.partial(brownian, options=options), BROWNIAN),
         "Sandwich calibration": (jumps, JUMPS),
         "Luck of the seeds": (luck, ["CARMA(2,0), delta = 0.1", "CARMA(2,0), delta = 0.01"]),
     }
@@ -133,4 +133,5 @@ if __name__ == "__main__":
     flags = argparse.ArgumentParser(add_help=False)
     flags.add_argument("--series", type=int, default=200, help="how many, with seeds from 0")
     flags.add_argument("--methods", nargs="+", default=["auto", "whittle"], help="if Brownian")
+    flags.add_argument("--draws", type=int, default=1000, help="in each chain, if Brownian")
     harness.main(measure, __doc__, every_device=False, own_flags=[flags])

@@ -89,7 +89,7 @@ def checked_delta(delta: Any, spelling: str) -> float | None:
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not 0 < number < math.inf:
-        if isinstance(delta, list) or getattr(delta, "ndim", 0):
+        if isinstance(delta, list) or getattr(delta, "ndim", 0) > 0:
             raise InputError(
                 f"{spelling} must be a positive, finite number, not an array. Give each value's "
                 "time as times=."
