@@ -114,10 +114,8 @@ def holes(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
 
 
 def reading(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
-    sizes, calls = (
-        [2_000, 20_000] if options.quick else [20_000, 200_000, 2_000_000, 20_000_000],
-        {},
-    )
+    sizes = [2_000, 20_000] if options.quick else [20_000, 200_000, 2_000_000, 20_000_000]
+    calls = {}
     for rows in sizes:
         cases.write_prices(path := folder / f"{rows}.csv", rows)
         calls[str(rows)] = functools.partial(jc.read_series, path, **cases.PRICES)

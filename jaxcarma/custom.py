@@ -114,8 +114,7 @@ def fit_spectrum(
         mode = any_spectrum.parameters(space, plan.modes[0].position)
     table = diagnostics.summarise(_named(values), _named(mode))
     warnings = [*series.warnings, *plan.warnings, *diagnostics.convergence_warnings(table)]
-    positions = advice.thinned(drawn.positions, 2000)
-    warnings += advice.several_modes(plan.modes, positions, settings.sampler)
+    warnings += advice.several_modes(plan.modes, drawn.positions, settings.sampler)
     warnings += [] if drawn.complete else ["The run is incomplete: it was interrupted."]
     setup = time.perf_counter() - began - clock.seconds - sampling
     seconds = {"setup": setup, "compile": clock.seconds, "sampling": sampling}

@@ -54,7 +54,7 @@ def test_the_chains_see_one_side_of_the_nyquist_frequency(advantage, winner, war
 def test_a_mode_that_the_draws_miss_is_reported(sampler, second, at, words):
     found = [Mode(np.zeros(2), 0.0, np.eye(2)), Mode(np.full(2, 30.0), second, np.eye(2))]
     draws = found[at].draws(np.random.default_rng(0), 500)
-    warnings = advice.several_modes(found, draws, sampler)
+    warnings = advice.several_modes(found, draws[None], sampler)
     assert mentions(warnings, words) if words else warnings == []
 
 
@@ -88,6 +88,24 @@ def test_an_interrupt_during_the_checks_keeps_the_draws(monkeypatch):
     np.testing.assert_array_equal(post.draws["alpha"], whole.draws["alpha"])
 
 
+def test_an_interrupted_rerun_says_that_the_check_failed(monkeypatch):
+    def fail_then_press(*_):
+        monkeypatch.setattr(metropolis, "_warm_up", press)
+        return 1.0
+
+    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", fail_then_press)
+    post = fit()
+    assert not post.complete and mentions(post.warnings, "failed its check")
+
+
+def test_a_rerun_keeps_the_distance_from_the_exact_posterior(monkeypatch):
+    first, errors = fit(method="whittle"), iter([1.0, 0.0])
+    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", lambda *_: next(errors))
+    post = fit(method="whittle")
+    assert post.details["refinements"] == 1
+    assert post.details["distance_from_exact"] == first.details["distance_from_exact"]
+
+
 def test_an_interrupt_while_exploring_again_keeps_the_unflattened_draws(monkeypatch):
     whole, warm_up = fit(), metropolis._warm_up
 
@@ -107,10 +125,11 @@ def test_an_interrupt_while_exploring_again_keeps_the_unflattened_draws(monkeypa
 
 
 @pytest.mark.parametrize(
-    ("order", "prior"), [((1, 0), None), ("auto", None), ("auto", "typo"), ((3, 2), "paper")]
+    ("order", "prior"),
+    [((1, 0), None), ("auto", None), ("auto", "typo"), ((3, 2), "paper"), ((1, 0), {"beta": 1})],
 )
 def test_a_bad_prior_is_refused_before_any_work(order, prior):
-    with pytest.raises(jc.InputError, match=r"prior must be|q <= 1"):
+    with pytest.raises(jc.InputError, match=r"prior must be|q <= 1|names 'beta'"):
         Request(order, 3, Settings(prior=prior))
 
 

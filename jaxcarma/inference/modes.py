@@ -46,6 +46,7 @@ def worth_sampling(modes: Sequence[Mode]) -> list[Mode]:
 
 
 def _principal(job: Job, modes: list[Mode]) -> list[Mode]:
+    """The modes to sample. The job is told the odds of any alias that is left out."""
     if not job.space.weight:
         return modes[:1]
     alpha = job.space.model(np.array([mode.position for mode in modes])).alpha

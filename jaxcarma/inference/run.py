@@ -19,6 +19,10 @@ from jaxcarma.runtime.programs import compile_seconds
 
 _REVIEWED = 32
 _UNCHECKED = "The likelihood was not shown to be accurate at these draws. Run the fit again."
+_FAILED = (
+    "The likelihood's approximation failed its check at these draws, and the interruption "
+    "prevented a rerun with a better one. Do not rely on them: run the fit again."
+)
 
 
 class Sample(NamedTuple):
@@ -47,26 +51,29 @@ def _warned(drawn: Sample, warning: str | None) -> Sample:
 
 
 def sample(plan: Plan, settings: Settings, rng: np.random.Generator, progress: Progress) -> Sample:
+    """On Ctrl-C a sampler returns the draws that it has. If it has none yet, or the review is
+    under way, the interrupt arrives here, and the last finished run is returned."""
     lengths, seconds = Lengths(settings.chains, settings.warmup, settings.draws), 0.0
-    latest = None
+    latest, doubt = None, _UNCHECKED
     try:
         while True:
             progress("Compiling", 0, 0)
             began = time.perf_counter() - compile_seconds()
             draws = SAMPLERS[settings.sampler].run(plan.sampled, plan.modes, lengths, rng, progress)
             seconds += time.perf_counter() - compile_seconds() - began
-            latest = Sample(plan, draws, seconds)
+            latest, doubt = Sample(plan, draws, seconds), _UNCHECKED
             progress("Checking", 0, 0)
             outcome = plan.review(_for_review(draws.positions, rng))
             if not isinstance(outcome, Plan):
                 return _warned(latest, outcome)
+            doubt = _FAILED
             if not draws.complete:
-                return _warned(latest, _UNCHECKED)
+                return _warned(latest, doubt)
             plan = dataclasses.replace(outcome, warnings=outcome.warnings or plan.warnings)
     except KeyboardInterrupt:
         if latest is None:
             raise
-        return _warned(latest._replace(draws=latest.draws._replace(complete=False)), _UNCHECKED)
+        return _warned(latest._replace(draws=latest.draws._replace(complete=False)), doubt)
 
 
 class Result(NamedTuple):

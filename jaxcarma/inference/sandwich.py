@@ -25,9 +25,10 @@ _NARROWEST = 0.25
 
 class Sandwich(NamedTuple):
     stretch: np.ndarray
-    blocks: float
-    memories_per_block: float
-    """NaN if the scores were not finite; nothing is stretched then."""
+    estimated: bool
+    """False if the scores were not finite; nothing is stretched then."""
+    blocks: float = FEWEST_BLOCKS
+    memories_per_block: float = 0.0
 
     def apply(self, positions: np.ndarray) -> np.ndarray:
         centre = np.median(positions.reshape(-1, positions.shape[-1]), axis=0)
@@ -58,7 +59,7 @@ def estimate(job: Job, plan: Plan, positions: np.ndarray) -> Sandwich:
     mode, d = plan.modes[0], len(plan.modes[0].position)
     stretches = job.scores(plan.space, mode).stretches
     if not np.isfinite(stretches).all():
-        return Sandwich(np.eye(d), FEWEST_BLOCKS, math.nan)
+        return Sandwich(np.eye(d), estimated=False)
     model = plan.space.model(mode.position)
     rates = np.append(polynomials.roots(model.alpha), 1 / polynomials.roots(model.beta)).real
     memories = job.problem.span * min(-rates.max(), 1.0)
@@ -81,4 +82,4 @@ def estimate(job: Job, plan: Plan, positions: np.ndarray) -> Sandwich:
     wanted = np.eye(d) + relative @ (variance - np.eye(d)) @ relative.T
     stretch = frame @ _spectral_map(wanted, _NARROWEST**2, np.inf, 0.5) @ np.linalg.inv(frame)
     blocks = len(stretches) / length
-    return Sandwich(stretch, blocks, memories / blocks)
+    return Sandwich(stretch, True, blocks, memories / blocks)

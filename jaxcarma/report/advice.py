@@ -70,12 +70,14 @@ def _roots(job: Job, models: CARMA, positions: np.ndarray) -> list[str]:
 
 
 def several_modes(modes: list[Mode], positions: np.ndarray, sampler: str) -> list[str]:
+    """``positions`` has the axes (chain, draw, coordinate)."""
     if SAMPLERS[sampler].sweep == 1 and len(rivals(modes)) > 1:
         return [
             f'The posterior has several modes, and the sampler "{sampler}" may not move between '
             'them, so their shares of the draws can be wrong. Use sampler="mixed".'
         ]
-    white = [np.linalg.solve(mode.axes, (positions - mode.position).T) for mode in modes]
+    few = thinned(positions, _EXAMINED)
+    white = [np.linalg.solve(mode.axes, (few - mode.position).T) for mode in modes]
     heights = [mode.height - (x**2).sum(axis=0) / 2 for mode, x in zip(modes, white, strict=True)]
     if (share := np.mean(np.argmax(heights, axis=0) == 0)) > 0.95:
         return []
@@ -134,13 +136,13 @@ def width_ratios(result: Result) -> dict[str, float]:
 def _widths(job: Job, result: Result) -> list[str]:
     sandwich, ratios = result.sandwich, width_ratios(result)
     if job.settings.calibrate:
-        if sandwich.memories_per_block >= 1:
-            return []
-        if math.isnan(sandwich.memories_per_block):
+        if not sandwich.estimated:
             return [
                 "The scores at the mode are not finite, so the draws are not calibrated. Try a "
                 "lower order."
             ]
+        if sandwich.memories_per_block >= 1:
+            return []
         return [
             "The series is short against the model's memory, so the calibration misses the "
             "slowest part of the scores' variance. Treat the slow roots' intervals as rough."
@@ -170,7 +172,7 @@ def advise(job: Job, result: Result) -> list[str]:
         )
     plan = result.sample.plan
     warnings += _roots(job, models, positions)
-    warnings += several_modes(plan.modes, positions, job.settings.sampler)
+    warnings += several_modes(plan.modes, draws.positions, job.settings.sampler)
     return (
         warnings
         + _set_aside(job, plan.method)

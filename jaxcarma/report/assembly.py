@@ -38,9 +38,9 @@ class Request:
             object.__setattr__(self, "order", checked_order(self.order))
         elif isinstance(self.settings.prior, Mapping):
             raise InputError('A prior of your own belongs to one order: give it, not "auto".')
-        if not isinstance(self.settings.prior, Mapping):
-            order = (1, 0) if self.order == "auto" else self.order
-            given_priors.parse(self.settings.prior, order, self.settings.noise)
+        # Each job parses the prior for its own order. This finds a fault before a survey starts.
+        order = (1, 0) if self.order == "auto" else self.order
+        given_priors.parse(self.settings.prior, order, self.settings.noise)
 
     def record(self) -> dict[str, Any]:
         """In plain values. A user's prior is only described."""

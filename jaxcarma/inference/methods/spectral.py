@@ -65,9 +65,15 @@ def distance_from_exact(job: Job, fitted: Fitted) -> float:
     return float(np.nan_to_num(max(shift, bend), nan=np.inf))
 
 
-def _flagged(job: Job, fitted: Fitted, plan: Plan) -> Plan:
-    """With a warning if the posterior is not the exact one; the plans that follow keep it."""
-    distance = distance_from_exact(job, fitted)
+def _flagged(job: Job, fitted: Fitted, first: Plan) -> Plan:
+    """With its distance from the exact posterior, and a warning if that is large. The plans that
+    follow it get both too."""
+
+    def review(positions: np.ndarray) -> Plan | str | None:
+        outcome = first.review(positions)
+        return _flagged(job, fitted, outcome) if isinstance(outcome, Plan) else outcome
+
+    plan, distance = dataclasses.replace(first, review=review), distance_from_exact(job, fitted)
     plan.details["distance_from_exact"] = distance
     if distance <= SAFE_SHIFT:
         return plan
