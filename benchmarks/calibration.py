@@ -29,7 +29,7 @@ BROWNIAN = {
     "CARMA(3,1)": (cases.CARMA31, 0.1, LENGTH, 1000),
     "resonance alpha = (0.05, 4)": (cases.SHARP, 0.1, LENGTH, 1000),
     "CARMA(2,1), N = 500": (CARMA21, 0.1, 500, 1000),
-    "CARMA(2,1), N = 100,001": (CARMA21, 0.1, 100_001, FIRST),
+    "CARMA(2,1), N = 100,001": (CARMA21, 0.1, 100_001, 1000),
 }
 """The model, delta, the length and the number of series. Only the last is long enough for the
 default to subsample."""
@@ -139,7 +139,7 @@ def measure(options: argparse.Namespace) -> harness.Tables:
     tables = {
         "Brownian driver": (brownian, BROWNIAN),
         "Sandwich calibration": (jumps, JUMPS),
-        "The simulator": (simulator, ["CARMA(2,0), delta = 0.01"]),
+        "The simulator": (simulator, ["CARMA(2,0), delta = 0.01", "CARMA(3,1)"]),
     }
     return {
         title: [
