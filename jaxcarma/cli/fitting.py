@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 
 from jaxcarma.cli import options, output
 from jaxcarma.data import ReadOptions
+from jaxcarma.errors import InputError
 from jaxcarma.inference.settings import Settings
 from jaxcarma.report import files, text
 from jaxcarma.report.assembly import Request, fit_series, ranking
@@ -19,9 +21,15 @@ File = Annotated[Path, typer.Argument(help="CSV, TSV or whitespace table; .npy, 
 _WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
 
 
-def _write(post: Posterior, directory: Path) -> None:
-    draws, table, record, page, figure = (directory / name for name in _WRITTEN)
-    post.save(draws)
+def _may_be_complete(draws: Path) -> bool:
+    try:
+        return draws.exists() and load(draws).complete
+    except InputError:
+        # A later release may have written it.
+        return True
+
+
+def _write_companions(post: Posterior, table: Path, record: Path, page: Path, figure: Path) -> None:
     files.write_text(table, files.csv_text(post.summary().reset_index(names="parameter")))
     files.write_text(record, output.as_json(text.as_json(post)) + "\n")
     output.write_figure(figure, post.plot)
@@ -30,7 +38,25 @@ def _write(post: Posterior, directory: Path) -> None:
     files.write_text(
         page, f'{head}{style}{text.as_html(post)}<img src="{figure.name}" alt="plots">'
     )
-    output.tell(f"Wrote {', '.join(_WRITTEN)} to {directory}")
+
+
+def _write(post: Posterior, directory: Path, source: Path) -> None:
+    with files.uninterrupted():
+        while not post.complete and _may_be_complete(directory / _WRITTEN[0]):
+            output.tell(f"This run is incomplete, so the results in {directory} are kept.")
+            directory = files.writable_directory(directory / "incomplete", _WRITTEN, [source])
+        draws, *companions = (directory / name for name in _WRITTEN)
+        post.save(draws)
+        try:
+            _write_companions(post, *companions)
+        except Exception:
+            # Some would still describe the draws that were just replaced.
+            for path in companions:
+                with suppress(OSError):
+                    path.unlink()
+            output.tell(f"Wrote only {draws}")
+            raise
+        output.tell(f"Wrote {', '.join(_WRITTEN)} to {directory}")
 
 
 @options.fits()
@@ -53,13 +79,16 @@ def fit(
     directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
     with progress_bar(True) as bar:
         post = fit_series(series, problem_of(series), request, bar)
-    print(
-        output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
-        flush=True,
-    )
-    output.warn(post.warnings)
-    if directory:
-        _write(post, directory)
+    try:
+        print(
+            output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
+            flush=True,
+        )
+        output.warn(post.warnings)
+    finally:
+        # A closed pipe must not cost the draws.
+        if directory:
+            _write(post, directory, file)
     if not post.complete:
         raise typer.Exit(output.INTERRUPTED)
 

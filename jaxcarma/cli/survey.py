@@ -39,10 +39,11 @@ def _sources(
             yield str(path), error
 
 
-def _file_name(name: str) -> str:
-    """An id may hold anything, so it never becomes a path as it is."""
-    digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:10]
-    return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[-60:]}-{digest}.nc"
+def _draws_file(name: str, mark: str) -> str:
+    """An id may hold anything, so it never becomes a path as it is. The name depends on the
+    fingerprint, so that a fit of other data or with other settings never replaces these draws."""
+    digest = hashlib.sha256((mark + name).encode(errors="backslashreplace")).hexdigest()[:10]
+    return f"posteriors/{re.sub(r'[^A-Za-z0-9]+', '_', name)[-60:]}-{digest}.nc"
 
 
 def _write_table(path: Path, rows: dict[str, journal.Row]) -> None:
@@ -86,6 +87,11 @@ def many(
     rows: dict[str, journal.Row] = {}
     reused = 0
 
+    def earlier_row(name: str, mark: str) -> journal.Row:
+        row, file = finished.rows.get((name, mark), {}), _draws_file(name, mark)
+        has_draws = row.get("file") == file and (directory / file).is_file()
+        return row if has_draws or not save_draws else {}
+
     def unfinished() -> Iterator[tuple[str, str, Series]]:
         nonlocal reused
         for name, series in _sources(paths, id_column, reading):
@@ -95,7 +101,7 @@ def many(
             if not rows:
                 output.tell(f"Read {name}: {series.describe()}", *series.notes)
             mark = journal.fingerprint(series, record)
-            rows[name] = finished.rows.get((name, mark), {})
+            rows[name] = earlier_row(name, mark)
             reused += bool(rows[name])
             if not rows[name]:
                 yield name, mark, series
@@ -109,7 +115,7 @@ def many(
                     continue
                 row = journal.summary_row(outcome)
                 if save_draws:
-                    row["file"] = f"posteriors/{_file_name(name)}"
+                    row["file"] = _draws_file(name, mark)
                     outcome.save(directory / row["file"])
                 finished.add(name, mark, row)
                 rows[name] = row
@@ -117,10 +123,12 @@ def many(
     except KeyboardInterrupt:
         output.tell("Interrupted. Every finished series is kept: run the same command to resume.")
         raise typer.Exit(output.INTERRUPTED) from None
-    _write_table(directory / _TABLE, rows)
 
     failed = [(name, row["error"]) for name, row in rows.items() if "error" in row]
     output.warn(f"{name}: {error}" for name, error in failed[:10])
+    if len(failed) == len(rows) and (directory / _TABLE).exists():
+        raise InputError(f"No series could be fitted, so {directory / _TABLE} is left as it was.")
+    _write_table(directory / _TABLE, rows)
     if len(failed) == len(rows):
         raise InputError("No series could be fitted.")
     doubtful = sum(bool(row.get("warnings")) for row in rows.values())

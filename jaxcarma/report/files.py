@@ -3,33 +3,67 @@
 from __future__ import annotations
 
 import os
+import signal
+import stat
+import threading
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from jaxcarma.errors import InputError
 
 
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    """As far as is allowed: only root may give a file away, and some disks have no modes."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a temporary path to write to, which then takes the place of ``path``."""
+    """Yields a temporary path to write to, which then takes the place of ``path``, and its mode."""
     final = Path(os.path.realpath(path))
     if final.exists() and not final.is_file():
         raise InputError(f"Cannot write {path}: it exists and is not a regular file.")
     temporary = final.with_name(f".{uuid.uuid4().hex[:12]}.partial{final.suffix}")
     try:
-        temporary.touch()
+        old = final.stat() if final.exists() else None
+        # The old file may be private, so its replacement is private while it is written.
+        temporary.touch(0o666 if old is None else 0o600)
         try:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
+            if old is not None:
+                _copy_permissions(old, temporary)
             temporary.replace(final)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C takes effect after the block, so that files which belong together are all written."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if received:
+        handler(signal.SIGINT, None)
 
 
 def writable_directory(

@@ -73,8 +73,10 @@ def to_arviz(post: Posterior) -> Any:
 
 
 def write(post: Posterior, path: str | os.PathLike[str]) -> None:
+    # HDF5 crashes the interpreter after a write of its own fails, so it writes only to memory.
+    content = as_tree(post).to_netcdf(engine="h5netcdf")
     with atomic(path) as temporary:
-        as_tree(post).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content)
 
 
 def _fields(tree: Any) -> dict[str, Any]:
