@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -26,6 +27,10 @@ def name(path):
     return path.name
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
 @pytest.fixture
 def run(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -40,14 +45,23 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
-def test_a_pages_code_runs_and_its_links_resolve(page, run):
+def test_a_pages_code_runs(page, run):
     text = page.read_text("utf-8")
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
     assert {language for language, _ in blocks} <= {"sh", "python", "text", "math"}
-    run("bash", "-e", "-c", RUN_ELSEWHERE.sub("", "".join(c for kind, c in blocks if kind == "sh")))
+    commands = RUN_ELSEWHERE.sub("", "".join(code for kind, code in blocks if kind == "sh"))
+    run("bash", "-e", "-o", "pipefail", "-c", commands)
     run(sys.executable, "-c", "".join(code for kind, code in blocks if kind == "python"))
-    for link in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[^)]*\)", text):
-        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_a_pages_links_resolve(page):
+    for link, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", prose(page)):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
@@ -60,15 +74,16 @@ def test_a_notebook_runs_and_names_its_device(path, tmp_path, monkeypatch):
     printed = "".join(
         out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", [])
     )
-    assert re.search("cpu|cuda|gpu|tpu", printed, re.IGNORECASE)
+    assert f"Running on {jax.devices()[0].device_kind}" in printed.splitlines()
     assert path.stat().st_size < 300_000
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=name)
 def test_a_benchmark_runs(script, run):
     result = json.loads(run(sys.executable, script, "--quick", "--json"))
-    assert any(result["devices"]["cpu"].values())
-    assert (len(result["devices"]) == 1) == any("no GPU" in note for note in result["notes"])
+    cells = [x for rows in result["devices"]["cpu"].values() for row in rows for x in row.values()]
+    assert any(isinstance(cell, float) for cell in cells)
+    assert (jax.default_backend() == "cpu") == any("no GPU" in note for note in result["notes"])
 
 
 def test_the_ratio_of_devices_is_of_seconds_alone(monkeypatch):
@@ -82,6 +97,9 @@ def test_the_ratio_of_devices_is_of_seconds_alone(monkeypatch):
 def test_the_reference_names_everything_public():
     import jaxcarma as jc
 
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    # Whole names in code spans: as a substring of the page, "load" or "exact" is found anywhere.
+    spans = re.findall(r"`([^`\n]+)`", prose(ROOT / "docs" / "api.md"))
+    documented = {word for span in spans for word in re.findall(r"\w+", span.partition("(")[0])}
     names = [*jc.__all__, *jc.likelihood.__all__, *jc.drivers.__all__, *dir(jc.Posterior)]
-    assert [name for name in names if not name.startswith("_") and name not in text] == []
+    names += jc.Posterior.__annotations__
+    assert [name for name in names if not name.startswith("_") and name not in documented] == []
