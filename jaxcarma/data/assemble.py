@@ -34,7 +34,7 @@ def assemble(
             start=kept.start * delta,
             name=name,
             notes=tuple(remarks.notes),
-            warnings=tuple(remarks.warnings),
+            findings=tuple(remarks.findings),
         )
 
     rows = _without_untimed((values, times, yerr), rules, remarks)
@@ -53,10 +53,10 @@ def assemble(
     if axis.index is not None and axis.index[-1] >= len(values):
         values = spread(values, axis.index, np.nan)
         yerr = None if yerr is None else spread(yerr, axis.index, 0.0)
-    notes, warnings = tuple(remarks.notes), tuple(remarks.warnings)
+    notes, findings = tuple(remarks.notes), tuple(remarks.findings)
     return Series(
         values, axis.delta, axis.times, yerr, axis.start, name, axis.unit, axis.origin,
-        notes, warnings,
+        notes, findings,
     )  # fmt: skip
 
 

@@ -183,10 +183,13 @@ def _warn_of_stray(times: Times, gaps: np.ndarray, step: float, remarks: Remarks
         if ends.max() > far:
             gap = first + int(ends.argmax())
             stray, neighbour = (gap, gap + 1) if first == 0 else (gap + 1, gap)
-            remarks.warnings.append(
+            remarks.warn(
+                "stray_time",
                 f"The time {times.text(stray)} lies {gaps[gap] / step:,.0f} intervals from its "
                 f"neighbour, {times.text(neighbour)}. If it is a stray timestamp, correct it or "
-                "remove its row."
+                "remove its row.",
+                time=times.text(stray),
+                intervals=float(gaps[gap] / step),
             )
 
 
@@ -205,7 +208,9 @@ def _warn_of_clock_change(
     skips = skips[near_clock_change(times.points[skips + 1])]
     if len(skips):
         remedy = rules.either("give --timezone, such as Europe/Berlin", "use tz_localize")
-        remarks.warnings.append(
+        remarks.warn(
+            "clock_change",
             f"One hour is absent before {times.text(skips[0] + 1)}, as when clocks go forward; "
-            f"it counts as missing. If these are local times, {remedy}."
+            f"it counts as missing. If these are local times, {remedy}.",
+            time=times.text(skips[0] + 1),
         )

@@ -1,18 +1,25 @@
-"""What the reader has to tell the user, collected as text."""
+"""What the reader has to tell the user, as notes and findings."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
+
+from jaxcarma.errors import Finding
 
 
 @dataclass
 class Remarks:
-    """Notes say what was decided. Warnings say what to do."""
+    """Notes say what was decided. Findings say what may be wrong, and what to do."""
 
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.warnings))
+        return Remarks(list(self.notes), list(self.findings))
+
+    def warn(self, code: str, message: str, **values: Any) -> None:
+        """Add a finding. `codes.CODES` lists the codes, and JSON must be able to hold `values`."""
+        self.findings.append(Finding(code, message, values))
 
 
 def counted(count: int, noun: str) -> str:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcarma.data import units
+from jaxcarma.data.containers import as_times
 from jaxcarma.data.remarks import counted
-from jaxcarma.errors import InputError
+from jaxcarma.errors import Finding, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +31,7 @@ class Series:
         unit: What one time unit is, when known: "30 minutes", "1 month".
         origin: For dates, time 0 in ISO 8601.
         notes: What was read and decided.
-        warnings: What may be wrong, and what to do about it.
+        findings: What may be wrong, and what to do about it.
     """
 
     values: np.ndarray
@@ -42,7 +43,12 @@ class Series:
     unit: str = ""
     origin: str = ""
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the findings."""
+        return tuple(finding.message for finding in self.findings)
 
     @property
     def holes(self) -> int:
@@ -106,8 +112,6 @@ class Series:
 
     def locate(self, when: Any) -> np.ndarray:
         """The model times of dates or date strings. Numbers are model times already."""
-        from jaxcarma.data.arrays import as_times
-
         times = as_times(np.atleast_1d(when) if np.ndim(when) == 0 else when)
         if times.missing().any():
             raise InputError("A time to locate is missing or infinite.")

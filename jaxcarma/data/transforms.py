@@ -15,7 +15,7 @@ from jaxcarma.data.options import CHOICES, check_choice
 from jaxcarma.data.remarks import counted
 from jaxcarma.data.series import Series
 from jaxcarma.data.units import format_unit, parse_unit
-from jaxcarma.errors import InputError
+from jaxcarma.errors import Finding, InputError
 
 FULLER_OFFSET = 0.02
 
@@ -83,14 +83,15 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
         f"Took log squared returns with Fuller's offset: {counted(gone, 'absent ' + noun)}"
         f"{' ' + fate if gone else ''}, {counted(zeros, 'zero return')}."
     )
-    warnings = prices.warnings
+    findings = prices.findings
     if absent == "fill" and gone > MANY_FILLED * points:
-        warnings += (
+        message = (
             f"{counted(gone, noun)} of {points:,} ({gone / points:.1%}) had no price and were "
-            f"filled, which looks like low volatility. Give {leave_missing} to leave them out.",
+            f"filled, which looks like low volatility. Give {leave_missing} to leave them out."
         )
+        findings += (Finding("many_filled", message, {"filled": gone, "intervals": points}),)
     name = f"log squared returns of {prices.name}"
-    result = replace(prices, name=name, notes=(*prices.notes, note), warnings=warnings)
+    result = replace(prices, name=name, notes=(*prices.notes, note), findings=findings)
     return _placed(result, values, index)
 
 

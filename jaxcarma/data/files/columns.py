@@ -7,12 +7,13 @@ import pandas as pd
 
 from jaxcarma.data import names
 from jaxcarma.data.cells import is_clock, is_date, is_number
+from jaxcarma.data.files.table import Table
+from jaxcarma.data.files.timeparts import times_of_table
 from jaxcarma.data.grid import find_grid
 from jaxcarma.data.numeric import parse_numbers
 from jaxcarma.data.options import ReadOptions
 from jaxcarma.data.remarks import Remarks, listed, quoted
-from jaxcarma.data.table import Table
-from jaxcarma.data.timecolumn import first_cells, times_of_table
+from jaxcarma.data.timecolumn import first_cells
 from jaxcarma.errors import InputError
 
 # Enough rows to tell a date from a timestamp, at a cost that does not grow with the file.
@@ -66,9 +67,12 @@ def assign_roles(table: Table, options: ReadOptions, skip: int | None, remarks: 
         # Ids that differ in nearly every row name the rows, and not series.
         named = i not in used and names.is_group(table.names[i])
         if named and 1 < (count := table.columns[i].nunique()) <= len(table.columns[i]) / 2:
-            remarks.warnings.append(
+            remarks.warn(
+                "pooled_groups",
                 f"{quoted(table.names[i])} has {count:,} different values, but their rows are read "
-                "as one series. To fit each alone, name that column in jaxcarma many --id."
+                "as one series. To fit each alone, name that column in jaxcarma many --id.",
+                column=table.names[i],
+                levels=int(count),
             )
     if not time:
         hint = " If a column holds times, give --time." if unused and not options.time else ""

@@ -9,14 +9,16 @@ import pandas as pd
 from jaxcarma.data import limits, names
 from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
-from jaxcarma.data.columns import assign_roles
-from jaxcarma.data.formats import load_table
+from jaxcarma.data.files.columns import assign_roles
+from jaxcarma.data.files.formats import load_table
+from jaxcarma.data.files.timeparts import times_of_table
+from jaxcarma.data.files.zones import find_zone, in_zone
 from jaxcarma.data.numeric import as_text, parse_numbers, unreadable, unreadable_rows
 from jaxcarma.data.options import ReadOptions, check_choice
 from jaxcarma.data.remarks import Remarks, counted
 from jaxcarma.data.sentinels import find_sentinel
 from jaxcarma.data.series import Series
-from jaxcarma.data.timecolumn import NOT_A_TIME, find_zone, in_zone, times_of_table
+from jaxcarma.data.timecolumn import NOT_A_TIME
 from jaxcarma.data.times import Times
 from jaxcarma.data.transforms import TRANSFORMS
 from jaxcarma.errors import InputError
@@ -51,9 +53,11 @@ class Reader:
         self._yerr = None if roles.yerr is None else self._read_numbers(roles.yerr)
         self._times = self._read_times() if roles.time else None
         if table.blanks and not roles.time:
-            self._remarks.warnings.append(
+            self._remarks.warn(
+                "blank_rows",
                 f"Skipped {counted(table.blanks, 'blank row')}, and no time column shows whether "
-                "values are missing there. If they are, give --missing blank."
+                "values are missing there. If they are, give --missing blank.",
+                rows=table.blanks,
             )
 
     def series(self, rows: np.ndarray | None = None) -> Series:
@@ -128,8 +132,11 @@ def _without_sentinel(values: np.ndarray, remarks: Remarks) -> np.ndarray:
     if code is None:
         return values
     coded = values == code
-    remarks.warnings.append(
+    remarks.warn(
+        "missing_code",
         f"The value {code:g} ({counted(int(coded.sum()), 'row')}) lies far from all others, and is "
-        f"read as missing. Give --missing={code!r} to confirm that, or --missing none to keep it."
+        f"read as missing. Give --missing={code!r} to confirm that, or --missing none to keep it.",
+        value=code,
+        rows=int(coded.sum()),
     )
     return np.where(coded, np.nan, values)

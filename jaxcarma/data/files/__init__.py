@@ -18,7 +18,7 @@ def read_series(path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS) 
     Raises:
         InputError: If the file cannot be used, or is ambiguous in a way that an option settles.
     """
-    from jaxcarma.data.reader import Reader
+    from jaxcarma.data.files.reader import Reader
 
     return Reader(Path(path).expanduser(), options).series()
 
@@ -31,7 +31,7 @@ def read_many(
     Raises:
         InputError: At the call, for a fault of the whole file such as a missing column.
     """
-    from jaxcarma.data.reader import Reader
+    from jaxcarma.data.files.reader import Reader
 
     reader = Reader(Path(path).expanduser(), options, id_column)
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxcarma.data import limits, names
 from jaxcarma.data.cells import MISSING, is_datum, is_missing
-from jaxcarma.data.layout import COMMENT, NONE, SPACE, Layout, find_layout, split
+from jaxcarma.data.files.layout import COMMENT, NONE, SPACE, Layout, find_layout, split
+from jaxcarma.data.files.table import Table
 from jaxcarma.data.numeric import shown_mark
 from jaxcarma.data.options import ReadOptions
 from jaxcarma.data.remarks import Remarks, counted, quoted
-from jaxcarma.data.table import Table
 from jaxcarma.errors import InputError
 
 _SAMPLE_LINES = 400
@@ -100,9 +100,11 @@ def _remark_on_no_header(layout: Layout, remarks: Remarks) -> None:
     remarks.notes.append("The file has no header, so its columns go by number.")
     counting = [str(column) for column in range(layout.width)]
     if layout.rows[0] == counting and all("." in row[-1] for row in layout.rows[1:5]):
-        remarks.warnings.append(
+        remarks.warn(
+            "numeric_header",
             f"The first row, {quoted(','.join(counting))}, is read as data. If it is the header "
-            "that pandas gives to unnamed columns, remove it or name the columns."
+            "that pandas gives to unnamed columns, remove it or name the columns.",
+            row=",".join(counting),
         )
 
 
@@ -194,9 +196,12 @@ def _warn_of_short_row(body: bytes, layout: Layout, last: pd.Series, remarks: Re
     cell = rb"[^\n%s]*" % delimiter
     pattern = rb"\n(%s(?:%s%s){1,%d})(?=\n)" % (cell, delimiter, cell, layout.width - 2)
     if short := re.search(pattern, body):
-        remarks.warnings.append(
+        remarks.warn(
+            "short_row",
             f"The row {quoted(short[1].decode())} has fewer than {layout.width} cells, and its "
-            "last columns are taken as empty. If another cell is absent, correct the row."
+            "last columns are taken as empty. If another cell is absent, correct the row.",
+            row=short[1].decode()[:200],
+            cells=layout.width,
         )
 
 

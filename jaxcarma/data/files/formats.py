@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcarma.data import limits, names
-from jaxcarma.data.decode import ZIP, read_bytes, to_utf8
+from jaxcarma.data.files.decode import ZIP, read_bytes, to_utf8
+from jaxcarma.data.files.table import Table
+from jaxcarma.data.files.text import read_text
 from jaxcarma.data.options import ReadOptions
 from jaxcarma.data.remarks import Remarks, listed, quoted
-from jaxcarma.data.table import Table
-from jaxcarma.data.text import read_text
 from jaxcarma.errors import InputError
 
 

@@ -1,0 +1,37 @@
+"""The codes of the warnings that reading gives. docs/input.md lists them."""
+
+import re
+
+CODES = {
+    "missing_code": "A value that lies far from all others is read as missing.",
+    "possible_missing_code": "A value may be a code for a missing value, and is kept.",
+    "pooled_groups": "A column shows that the rows belong to several series.",
+    "blank_rows": "Blank rows were skipped, and no times show whether values are missing.",
+    "short_row": "A row has fewer cells than the table.",
+    "numeric_header": "The first row is read as data, and may be a header of numbers.",
+    "index_ignored": "A falling integer index is not used as the times.",
+    "times_look_like_dates": "Times such as 20240131 are taken as plain numbers.",
+    "stray_time": "A time lies far from all others.",
+    "clock_change": "The times show a clock change, and have no zone.",
+    "many_filled": "More than 1% of the prices were absent, and are filled.",
+}
+
+# Files of format 1 hold only the sentences.
+_SENTENCES = {
+    "missing_code": r"The value \S+ \(.*\) lies far from all others, and is read as missing",
+    "possible_missing_code": r"The value \S+ lies far from all others\. If it marks",
+    "pooled_groups": r".* different values, but their rows are read as one series",
+    "blank_rows": r"Skipped \S+ blank rows?, and no time column",
+    "short_row": r"The row .* has fewer than \d+ cells",
+    "numeric_header": r"The first row, .*, is read as data",
+    "index_ignored": r"The index does not look like times",
+    "times_look_like_dates": r"Times such as \S+ look like dates",
+    "stray_time": r"The time .* intervals from its neighbour",
+    "clock_change": r"One hour is absent before ",
+    "many_filled": r".* had no price and were filled",
+}
+
+
+def code_of(message: str) -> str | None:
+    """The code of a warning in a file that was saved without codes, if reading gave it."""
+    return next((code for code, start in _SENTENCES.items() if re.match(start, message)), None)
