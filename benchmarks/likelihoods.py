@@ -16,9 +16,11 @@ import peers
 from cases import CARMA21, DELTA
 
 import jaxcarma as jc
-from jaxcarma.inference import conditioning
-from jaxcarma.likelihood import estimator, grouping
-from jaxcarma.runtime.programs import hot_program, place
+from jaxcarma.likelihood.filtering import conditioning
+from jaxcarma.likelihood import estimator
+from jaxcarma.likelihood.spectral import grouping
+from jaxcarma.runtime.programs import hot_program
+from jaxcarma.runtime.programs import place
 
 LOOP = 1000
 

@@ -4,22 +4,63 @@ The names here, and those of ``jaxcarma.numpyro``, are the public interface. Eve
 is internal, and may change.
 """
 
-from jaxcarma import convert, drivers, likelihood
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxcarma._version import __version__
-from jaxcarma.custom import fit_spectrum
-from jaxcarma.errors import InputError, JaxcarmaWarning
-from jaxcarma.fit import fit, read_series, select_order
-from jaxcarma.inference.kernel import pseudo_marginal
-from jaxcarma.likelihood.fourier import periodogram
-from jaxcarma.many import fit_many
-from jaxcarma.process.aliasing import aliasing_sum
-from jaxcarma.process.model import CARMA
-from jaxcarma.process.simulation import simulate
-from jaxcarma.process.truncation import choose_K
-from jaxcarma.report.posterior import Posterior, load
+from jaxcarma.errors import Finding, InputError, JaxcarmaWarning
+
+if TYPE_CHECKING:
+    from jaxcarma import convert, drivers, likelihood
+    from jaxcarma.fitting.custom import fit_spectrum
+    from jaxcarma.fitting.many import fit_many
+    from jaxcarma.fitting.single import fit, select_order
+    from jaxcarma.likelihood.spectral.fourier import periodogram
+    from jaxcarma.process.aliasing import aliasing_sum
+    from jaxcarma.process.model import CARMA
+    from jaxcarma.process.simulation import simulate
+    from jaxcarma.process.truncation import choose_K
+    from jaxcarma.reading import read_series
+    from jaxcarma.report.posterior import Posterior, load
+    from jaxcarma.sampling.kernel import pseudo_marginal
+
+# Each is imported when it is first used, because importing JAX takes a second.
+_MODULES = ("convert", "data", "drivers", "likelihood", "numpyro")
+_HOMES = {
+    "CARMA": "process.model",
+    "Posterior": "report.posterior",
+    "aliasing_sum": "process.aliasing",
+    "choose_K": "process.truncation",
+    "fit": "fitting.single",
+    "fit_many": "fitting.many",
+    "fit_spectrum": "fitting.custom",
+    "load": "report.posterior",
+    "periodogram": "likelihood.spectral.fourier",
+    "pseudo_marginal": "sampling.kernel",
+    "read_series": "reading",
+    "select_order": "fitting.single",
+    "simulate": "process.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxcarma.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcarma' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"jaxcarma.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "CARMA",
+    "Finding",
     "InputError",
     "JaxcarmaWarning",
     "Posterior",

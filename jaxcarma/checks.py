@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxcarma.errors import InputError
 
+MAX_ORDER = 16
+
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
     try:
@@ -38,3 +40,10 @@ def positive_number(name: str, value: Any) -> float:
     if number <= 0:
         raise InputError(f"{name} must be positive, but it is {number:g}.")
     return number
+
+
+def check_order(p: int, q: int, limit: int = MAX_ORDER) -> None:
+    if not 0 <= q < p:
+        raise InputError(f"A CARMA(p, q) model needs 0 <= q < p, but p = {p} and q = {q}.")
+    if p > limit:
+        raise InputError(f"The order p = {p} is above the limit of {limit}.")

@@ -17,7 +17,7 @@ class Finding:
     """A reason to doubt a result. docs/troubleshooting.md lists the codes.
 
     Attributes:
-        code: A stable name for its kind, such as "low-ess". Programs should match this.
+        code: A stable name for its kind, such as "low_ess". Programs should match this.
         message: What may be wrong and what to do, in words that may change between releases.
         values: The numbers and names in the message, as plain values that JSON can hold.
     """

@@ -8,11 +8,17 @@ import numpy as np
 import pytest
 
 import jaxcarma as jc
-from jaxcarma.inference import chains, priors, problem, subsampling
-from jaxcarma.inference.newton import Mode
-from jaxcarma.inference.settings import Settings
-from jaxcarma.inference.target import Target
-from jaxcarma.likelihood import circulant, estimator, frequency_sum, spectra
+from jaxcarma.sampling import chains
+from jaxcarma.parameters import carma
+from jaxcarma.likelihood import observations
+from jaxcarma.fitting.methods import subsampling
+from jaxcarma.sampling.newton import Mode
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.sampling.target import Target
+from jaxcarma.likelihood.spectral import circulant
+from jaxcarma.likelihood import estimator
+from jaxcarma.likelihood.spectral import frequency_sum
+from jaxcarma.likelihood.spectral import spectra
 from jaxcarma.runtime import backend
 
 MODE = Mode(np.zeros(4), 0.0, np.eye(4))

@@ -7,13 +7,18 @@ import pytest
 
 import jaxcarma as jc
 from jaxcarma.cli import main
-from jaxcarma.inference import metropolis, modes, scores, selection
-from jaxcarma.inference.job import Job, silent
-from jaxcarma.inference.newton import Mode
-from jaxcarma.inference.problem import standardise
-from jaxcarma.inference.settings import Settings
-from jaxcarma.report import advice, journal, residuals
-from jaxcarma.report.assembly import Request
+from jaxcarma.sampling import metropolis
+from jaxcarma.fitting import modes
+from jaxcarma.fitting import scores
+from jaxcarma.fitting import selection
+from jaxcarma.fitting.plan import Job, silent
+from jaxcarma.sampling.newton import Mode
+from jaxcarma.likelihood.observations import standardise
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.fitting import advice
+from jaxcarma.report import journal
+from jaxcarma.report import residuals
+from jaxcarma.fitting.assembly import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 

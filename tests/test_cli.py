@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxcarma as jc
-from jaxcarma.cli import fitting, main, options
+from jaxcarma.cli import fitting
+from jaxcarma.cli import main
+from jaxcarma.cli import options
 from jaxcarma.data import ReadOptions
 
 QUICK = "--order 1,0 --draws 600 --warmup 500"

@@ -10,8 +10,8 @@ import scipy.stats
 from numpyro import distributions
 
 import jaxcarma as jc
-from jaxcarma.inference import chains
-from jaxcarma.likelihood import quadrature
+from jaxcarma.sampling import chains
+from jaxcarma.likelihood.spectral import quadrature
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 

@@ -15,9 +15,11 @@ from numpyro_cases import DELTA, HOLED, KEY, TIMES, N, Y, jit
 import jaxcarma as jc
 from jaxcarma import convert
 from jaxcarma.data import as_series
-from jaxcarma.inference import priors
-from jaxcarma.inference.problem import standardise
-from jaxcarma.numpyro import CARMADistribution, default_prior, stable_polynomial
+from jaxcarma.parameters import carma
+from jaxcarma.likelihood.observations import standardise
+from jaxcarma.numpyro import CARMADistribution
+from jaxcarma.numpyro import default_prior
+from jaxcarma.numpyro import stable_polynomial
 
 pytestmark = pytest.mark.usefixtures("x64")
 

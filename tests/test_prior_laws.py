@@ -20,7 +20,7 @@ def carma_prior(y, delta, times, order, noise, mean, prior):
     """Three functions, for one point each: position to log prior, position to model, and model to
     position. Models are in the user's units. With ``mean`` the mean is among the coordinates."""
     from jaxcarma.data import as_series
-    from jaxcarma.inference.priors import carma_space
+    from jaxcarma.parameters.carma import carma_space
     from jaxcarma.report.posterior import problem_of
 
     space = carma_space(problem_of(as_series(y, delta, times=times)), order, noise, prior)
@@ -34,7 +34,7 @@ def carma_prior(y, delta, times, order, noise, mean, prior):
 
 def spectrum_prior(prior):
     """Position to log prior, position to parameters, and some positions, for `fit_spectrum`."""
-    from jaxcarma.inference.any_spectrum import space_and_starts
+    from jaxcarma.fitting.any_spectrum import space_and_starts
 
     space, starts = space_and_starts(lambda _, omega: omega, prior, np.random.default_rng(0))
     return space.log_prior, space.parameters, starts[:POINTS]

@@ -17,7 +17,9 @@ from matplotlib import pyplot
 
 import jaxcarma as jc
 from jaxcarma.data import as_series
-from jaxcarma.report import diagnostics, files, residuals
+from jaxcarma.report import diagnostics
+from jaxcarma.report import files
+from jaxcarma.report import residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 

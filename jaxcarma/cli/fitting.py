@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import jaxcarma
 from jaxcarma.cli import options, output
 from jaxcarma.data import ReadOptions
 from jaxcarma.errors import InputError
-from jaxcarma.inference.settings import Settings
-from jaxcarma.report import files, text
-from jaxcarma.report.assembly import Request, fit_series, ranking
-from jaxcarma.report.posterior import Posterior, load, problem_of
-from jaxcarma.report.progress import progress_bar
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.report import files
+
+if TYPE_CHECKING:
+    from jaxcarma.report.posterior import Posterior
 
 File = Annotated[Path, typer.Argument(help="CSV, TSV or whitespace table; .npy, Parquet or xlsx.")]
 _WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
@@ -23,13 +25,15 @@ _WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.
 
 def _may_be_complete(draws: Path) -> bool:
     try:
-        return draws.exists() and load(draws).complete
+        return draws.exists() and jaxcarma.load(draws).complete
     except InputError:
         # A later release may have written it.
         return True
 
 
 def _write_companions(post: Posterior, table: Path, record: Path, page: Path, figure: Path) -> None:
+    from jaxcarma.report import text
+
     files.write_text(table, files.csv_text(post.summary().reset_index(names="parameter")))
     files.write_text(record, output.as_json(text.as_json(post)) + "\n")
     output.write_figure(figure, post.plot)
@@ -64,7 +68,6 @@ def _write(post: Posterior, directory: Path, source: Path) -> None:
 def fit(
     file: File,
     order: options.Order = "2,1",
-    max_p: options.MaxP = 3,
     out: Annotated[
         Path | None, typer.Option(help="A directory for draws, tables and plots.")
     ] = None,
@@ -74,11 +77,14 @@ def fit(
     settings: Settings,
 ) -> None:
     """Fit a CARMA model to the series in a file."""
-    request = Request(options.parse_order(order), max_p, settings)
+    from jaxcarma.fitting.assembly import check_prior
+    from jaxcarma.fitting.single import posterior_of
+    from jaxcarma.report import text
+
+    check_prior(settings := dataclasses.replace(settings, order=options.parse_order(order)))
     series = output.read_aloud(file, reading)
     directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
-    with progress_bar(True) as bar:
-        post = fit_series(series, problem_of(series), request, bar)
+    post = posterior_of(series, settings, progress=True, devices=None)
     try:
         print(
             output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
@@ -104,9 +110,11 @@ def select(
     reading: ReadOptions,
 ) -> None:
     """Rank the orders of CARMA model by BIC, best first."""
+    from jaxcarma.fitting.single import ranking_of
+
+    settings = Settings(max_p=max_p, noise=noise, seed=seed)
     series = output.read_aloud(file, reading)
-    with progress_bar(True) as bar:
-        table = ranking(series, max_p, Settings(noise=noise, seed=seed), bar)
+    table = ranking_of(series, settings, progress=True)
     if json:
         print(output.as_json({"orders": table.to_dict("records"), "n": series.n} | table.attrs))
     else:
@@ -126,14 +134,16 @@ def forecast(
     json: options.Json = False,
 ) -> None:
     """Forecast from a saved posterior. Prints CSV: time, mean, sd and a 95% interval."""
-    post = load(posterior / _WRITTEN[0] if posterior.is_dir() else posterior)
+    post = jaxcarma.load(posterior / _WRITTEN[0] if posterior.is_dir() else posterior)
     directory = None if out is None else files.writable_directory(out)
     ahead = post.forecast(steps, draws=draws)
     table = ahead.to_frame()
     if "date" in table:
         table["date"] = [date.isoformat() for date in table["date"]]
     if json:
-        print(output.as_json(table.to_dict("list") | {"warnings": post.warnings}))
+        findings = [dataclasses.asdict(finding) for finding in post.findings]
+        doubts = {"warnings": post.warnings, "findings": findings}
+        print(output.as_json(table.to_dict("list") | doubts))
     else:
         print(files.csv_text(table), end="")
     output.warn(post.warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,9 +12,7 @@ import typer
 
 from jaxcarma.data import TRANSFORMS, ReadOptions
 from jaxcarma.errors import InputError
-from jaxcarma.inference.methods import METHODS
-from jaxcarma.inference.samplers import SAMPLERS
-from jaxcarma.inference.settings import Settings
+from jaxcarma.fitting.settings import Settings
 
 
 class Flag(NamedTuple):
@@ -39,22 +38,13 @@ READING = {
     "sheet": Flag(str, "A workbook's sheet, by name or number."),
 }
 FITTING = {
-    "method": Flag(str, f"One of {', '.join(METHODS)}."),
-    "K": Flag(int, "Truncate the aliasing sum at |j| <= K. The default is exact."),
-    "chains": Flag(int, "The number of chains."),
-    "draws": Flag(int, "Draws kept from each chain."),
-    "warmup": Flag(int, "Steps that tune the proposals."),
-    "seed": Flag(int, "The random seed."),
-    "noise": Flag(bool, "Fit the variance of white observation noise."),
-    "calibrate": Flag(bool, "Adjust the intervals for a driver with jumps."),
-    "prior": Flag(str, "default or paper."),
-    "sampler": Flag(str, f"One of {', '.join(SAMPLERS)}."),
-    "groups": Flag(int, "The paper's G."),
-    "subsample_size": Flag(int, "The paper's m. By default it sizes itself."),
+    field.name: Flag(field.metadata["kind"], field.metadata["help"])
+    for field in dataclasses.fields(Settings)
+    if field.metadata["help"]
 }
 
 Order = Annotated[str, typer.Option(help="p,q such as 2,1; or 'auto', the best by BIC.")]
-MaxP = Annotated[int, typer.Option(help="The largest p that order selection tries.")]
+MaxP = Annotated[int, typer.Option(help=FITTING["max_p"].help)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcarma.data import ReadOptions, Series, read_series
-from jaxcarma.report import files, text
+from jaxcarma.report import files
 
 INTERRUPTED = 130
 
@@ -30,6 +30,8 @@ def read_aloud(path: Path, reading: ReadOptions) -> Series:
 
 
 def as_json(record: dict[str, Any]) -> str:
+    from jaxcarma.report import text
+
     return json.dumps(text.finite(record), indent=2, allow_nan=False)
 
 

@@ -10,14 +10,11 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+import jaxcarma
 from jaxcarma.cli import options, output
 from jaxcarma.errors import InputError
-from jaxcarma.fit import fit
-from jaxcarma.process import simulation
 from jaxcarma.process.drivers import DRIVERS
-from jaxcarma.process.model import CARMA
-from jaxcarma.report import files, text
-from jaxcarma.report.diagnostics import scalars
+from jaxcarma.report import files
 
 _DEMO_LENGTH, _DEMO_DELTA = 200_001, 0.1
 _DRIVER_HELP = f"One of {', '.join(DRIVERS)}; with parameters, like gamma:shape=2."
@@ -59,14 +56,14 @@ def simulate(
 ) -> None:
     """Simulate a stationary CARMA series."""
     coefficients = options.parse_numbers("--alpha", alpha), options.parse_numbers("--beta", beta)
-    model, source = CARMA(*coefficients, sigma2, noise, mean), _driver(driver)
+    model, source = jaxcarma.CARMA(*coefficients, sigma2, noise, mean), _driver(driver)
     if out is None:
-        _write_table(sys.stdout, simulation.simulate(model, n, delta, source, seed), delta)
+        _write_table(sys.stdout, jaxcarma.simulate(model, n, delta, source, seed), delta)
         return
     if out.suffix.lower() not in (".csv", ".npy", ".txt", ""):
         raise InputError(f"--out must name a .csv or .npy file, but it is {out}.")
     with files.atomic(out) as temporary:
-        values = simulation.simulate(model, n, delta, source, seed)
+        values = jaxcarma.simulate(model, n, delta, source, seed)
         if out.suffix.lower() == ".npy":
             with temporary.open("wb") as binary:
                 np.save(binary, values)
@@ -82,10 +79,15 @@ def demo(
     ),
 ) -> None:
     """Simulate 200,001 values of a CARMA(2,1), fit them by subsampling, and compare."""
+    from jaxcarma.report import text
+    from jaxcarma.report.diagnostics import scalars
+
     figure = files.writable_directory(out, ("demo.png",)) / "demo.png"
-    truth = CARMA([1.0, 2.0], [0.5], 1.0)
+    truth = jaxcarma.CARMA([1.0, 2.0], [0.5], 1.0)
     output.tell(f"Simulating {truth}")
-    post = fit(simulation.simulate(truth, _DEMO_LENGTH, _DEMO_DELTA), _DEMO_DELTA, truth.order)
+    post = jaxcarma.fit(
+        jaxcarma.simulate(truth, _DEMO_LENGTH, _DEMO_DELTA), _DEMO_DELTA, truth.order
+    )
     true = scalars({name: getattr(truth, name) for name in post.draws}, leading=0)
     rows = text.parameter_rows(post.summary().to_dict("index"))
     print(text.aligned([[r[0], f"{true[r[0]]:g}" if r[0] else "truth", *r[2:]] for r in rows]))

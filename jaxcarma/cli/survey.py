@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import re
 from collections.abc import Iterator
@@ -14,9 +15,8 @@ import typer
 from jaxcarma.cli import options, output
 from jaxcarma.data import ReadOptions, Series, read_many, read_series
 from jaxcarma.errors import InputError
-from jaxcarma.inference.settings import Settings
-from jaxcarma.report import files, journal, survey
-from jaxcarma.report.assembly import Request
+from jaxcarma.fitting.settings import SURVEY_DRAWS, SURVEY_WARMUP, Settings
+from jaxcarma.report import files, journal
 from jaxcarma.report.progress import progress_bar
 
 _TABLE, _JOURNAL = "summary.csv", "journal.jsonl"
@@ -50,12 +50,12 @@ def _write_table(path: Path, rows: dict[str, journal.Row]) -> None:
     import pandas as pd
 
     table = pd.DataFrame([{"id": name} | row for name, row in rows.items() if row], dtype=object)
-    words = ["warnings", "error"]
+    words = ["findings", "warnings", "error"]
     columns = dict.fromkeys(["id", *(name for name in table if name not in words), *words])
     files.write_text(path, files.csv_text(table.reindex(columns=list(columns))))
 
 
-@options.fits(draws=survey.DRAWS, warmup=survey.WARMUP)
+@options.fits(draws=SURVEY_DRAWS, warmup=SURVEY_WARMUP)
 @options.reads_a_file
 def many(
     paths: Annotated[
@@ -66,7 +66,6 @@ def many(
         str | None, typer.Option("--id", help="A long table's column of ids.")
     ] = None,
     order: options.Order = "2,1",
-    max_p: options.MaxP = 3,
     save_draws: Annotated[
         bool, typer.Option("--save-draws", help="Save each posterior too.")
     ] = False,
@@ -76,13 +75,16 @@ def many(
     settings: Settings,
 ) -> None:
     """Fit many series and write one table. Run it again to resume."""
-    request = Request(options.parse_order(order), max_p, settings)
+    from jaxcarma.fitting import survey
+    from jaxcarma.fitting.assembly import check_prior
+
+    check_prior(settings := dataclasses.replace(settings, order=options.parse_order(order)))
     directory = files.writable_directory(out, (_TABLE, _JOURNAL), paths)
     if save_draws:
         files.writable_directory(directory / "posteriors")
     finished, record = (
         journal.Journal(directory / _JOURNAL),
-        request.record() | {"saved": save_draws},
+        settings.record() | {"saved": save_draws},
     )
     rows: dict[str, journal.Row] = {}
     reused = 0
@@ -106,7 +108,7 @@ def many(
             if not rows[name]:
                 yield name, mark, series
 
-    outcomes = survey.fit_each(unfinished(), lambda item: item[2], request, batch_size)
+    outcomes = survey.fit_each(unfinished(), lambda item: item[2], settings, batch_size)
     try:
         with progress_bar(True) as bar, closing(outcomes):
             for done, ((name, mark, _), outcome) in enumerate(outcomes, 1):

@@ -6,11 +6,11 @@ is minus infinity for a model that is not stationary. The function is also a pyt
 a jitted function as an argument, and a new series of the same length compiles nothing.
 """
 
-from jaxcarma.likelihood.circulant import exact
 from jaxcarma.likelihood.estimator import difference_estimator
-from jaxcarma.likelihood.expected_periodogram import debiased
-from jaxcarma.likelihood.frequency_sum import whittle
-from jaxcarma.likelihood.grouping import subsampled
-from jaxcarma.likelihood.kalman_filter import kalman
+from jaxcarma.likelihood.filtering.kalman_filter import kalman
+from jaxcarma.likelihood.spectral.circulant import exact
+from jaxcarma.likelihood.spectral.expected_periodogram import debiased
+from jaxcarma.likelihood.spectral.frequency_sum import whittle
+from jaxcarma.likelihood.spectral.grouping import subsampled
 
 __all__ = ["debiased", "difference_estimator", "exact", "kalman", "subsampled", "whittle"]

@@ -7,31 +7,25 @@ errors. Time is counted in sampling intervals.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxcarma.likelihood import circulant, kalman_filter
-from jaxcarma.likelihood.expected_periodogram import ExpectedPeriodogram
-from jaxcarma.likelihood.fourier import transform
-from jaxcarma.likelihood.frequency_sum import Ordinates, Whittle
-from jaxcarma.likelihood.spectra import ClosedForm, Spectrum
+from jaxcarma.likelihood.filtering import kalman_filter
+from jaxcarma.likelihood.spectral import circulant
+from jaxcarma.likelihood.spectral.expected_periodogram import ExpectedPeriodogram
+from jaxcarma.likelihood.spectral.fourier import transform
+from jaxcarma.likelihood.spectral.frequency_sum import Ordinates, Whittle
+from jaxcarma.likelihood.spectral.spectra import ClosedForm, Spectrum
 from jaxcarma.process.model import CARMA
 
 
-class Density(NamedTuple):
-    log_prob: Callable[[CARMA, Array, Any, Any], Array]
-    irregular: bool
-    """Whether it takes holes, uneven times and measurement errors."""
-
-
-def _kalman(model: CARMA, y: Array, gaps: Any, yerr: Any) -> Array:
+def kalman(model: CARMA, y: Array, gaps: Any, yerr: Any) -> Array:
     return kalman_filter.build(y, 1.0 if gaps is None else gaps, yerr)(model)
 
 
-def _exact(model: CARMA, y: Array, *_: Any) -> Array:
+def exact(model: CARMA, y: Array, *_: Any) -> Array:
     return circulant.exact(y, 1.0)(model)
 
 
@@ -50,17 +44,9 @@ def _independent_coefficients(spectrum: Spectrum, model: CARMA, y: Array) -> Arr
     return Whittle(spectrum, ordinates)(model) - n * math.log(2 * math.pi)
 
 
-def _whittle(model: CARMA, y: Array, *_: Any) -> Array:
+def whittle(model: CARMA, y: Array, *_: Any) -> Array:
     return _independent_coefficients(ClosedForm(1.0), model, y)
 
 
-def _debiased(model: CARMA, y: Array, *_: Any) -> Array:
+def debiased(model: CARMA, y: Array, *_: Any) -> Array:
     return _independent_coefficients(ExpectedPeriodogram(1.0, float(len(y))), model, y)
-
-
-DENSITIES = {
-    "kalman": Density(_kalman, irregular=True),
-    "exact": Density(_exact, irregular=False),
-    "whittle": Density(_whittle, irregular=False),
-    "debiased": Density(_debiased, irregular=False),
-}

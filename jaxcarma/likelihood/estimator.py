@@ -6,6 +6,7 @@ to their log-likelihoods, so that work shared by all groups is done once.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, Int
 
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
+from jaxcarma.runtime.arrays import AnyArray
 from jaxcarma.runtime.backend import require_float64
 from jaxcarma.runtime.pytree import pytree, static
 
@@ -33,9 +36,9 @@ class Estimate(NamedTuple):
 class Taylor(NamedTuple):
     """Second-order expansions; any leading axis runs over groups."""
 
-    value: Any
-    gradient: Any
-    hessian: Any
+    value: Float[AnyArray, "*group"]
+    gradient: Float[AnyArray, "*group axis"]
+    hessian: Float[AnyArray, "*group axis axis"]
 
     def __call__(self, step: Any) -> Any:
         slope = self.gradient + (self.hessian * step).sum(axis=-1) / 2
@@ -84,9 +87,11 @@ class DifferenceEstimator:
     centre: Any
     variates: Taylor
     total: Taylor
-    always: Any
+    count: Int[AnyArray, ""]
+    """The number of groups. Any later entries of the arrays are padding."""
+    always: Int[AnyArray, ""] | None
     """None for an estimator that is a single chunk, drawn from all the groups."""
-    size: Any
+    size: Int[AnyArray, ""]
     chunk: int = static()
     num_auxiliary: int = static()
     """The length of ``uniforms``; the first ``size`` are used."""
@@ -100,7 +105,7 @@ class DifferenceEstimator:
         """Unbiased estimates of the log-likelihood, and of that estimate's variance."""
         step = ravel_pytree(position)[0] - ravel_pytree(self.centre)[0]
         term, always = self.terms(position), 0 if self.always is None else self.always
-        pool = len(self.variates.value) - always
+        pool = self.count - always
         drawn = always + jnp.minimum((uniforms * pool).astype(int), pool - 1)
 
         def residuals(rows: Array) -> Array:
@@ -129,7 +134,10 @@ def assemble(
 ) -> DifferenceEstimator:
     """The paper's estimator: ``size`` groups drawn from all of them."""
     total = Taylor(*(part.sum(axis=0) for part in variates))
-    return DifferenceEstimator(terms, groups, centre, variates, total, None, size, size, size)
+    count = len(variates.value)
+    return DifferenceEstimator(
+        terms, groups, centre, variates, total, count, None, size, size, size
+    )
 
 
 @pytree
@@ -147,10 +155,9 @@ def from_terms(terms: Terms, groups: Any, centre: Any, subsample_size: int) -> D
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(groups)}
     if len(lengths) != 1 or () in lengths:
         raise InputError("Every array in groups needs the same first axis, one entry for a group.")
-    return assemble(terms, groups, centre, _control_variates(terms, groups, centre), size)
-
-
-_control_variates = jax.jit(control_variates)
+    # A fresh function, or jit would reuse its trace of a user's function that has since changed.
+    variates = jax.jit(functools.partial(control_variates))(terms, groups, centre)
+    return assemble(terms, groups, centre, variates, size)
 
 
 def difference_estimator(

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxcarma.checks import positive_number
+from jaxcarma.checks import check_order, positive_number
 from jaxcarma.errors import InputError
 from jaxcarma.process import polynomials, state_space, transfer
 from jaxcarma.process.aliasing import aliasing_sum
+from jaxcarma.runtime.arrays import AnyArray
 
-MAX_ORDER = 16
 FIELDS = ("alpha", "beta", "sigma2", "noise", "mean")
 
 
@@ -39,13 +40,6 @@ def _as_array(name: str, value: Any) -> Any:
     return array
 
 
-def check_order(p: int, q: int, limit: int = MAX_ORDER) -> None:
-    if not 0 <= q < p:
-        raise InputError(f"A CARMA(p, q) model needs 0 <= q < p, but p = {p} and q = {q}.")
-    if p > limit:
-        raise InputError(f"The order p = {p} is above the limit of {limit}.")
-
-
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class CARMA:
@@ -58,11 +52,11 @@ class CARMA:
     checked. Leading axes make a batch of models, for use under ``jax.vmap``.
     """
 
-    alpha: Any
-    beta: Any
-    sigma2: Any
-    noise: Any
-    mean: Any
+    alpha: Float[AnyArray, "*batch p"]
+    beta: Float[AnyArray, "*batch q"]
+    sigma2: Float[AnyArray, "*batch"]
+    noise: Float[AnyArray, "*batch"]
+    mean: Float[AnyArray, "*batch"]
 
     def __init__(
         self, alpha: Any, beta: Any = (), sigma2: Any = 1.0, noise: Any = 0.0, mean: Any = 0.0
@@ -166,7 +160,7 @@ def on_device(model: CARMA) -> CARMA:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), model)
 
 
-def ladder(model: CARMA) -> tuple[Any, Any]:
+def ladder(model: CARMA) -> tuple[Float[AnyArray, "*batch p"], Float[AnyArray, "*batch p"]]:
     """The state space's rates and its observation vector."""
     rates = state_space.couplings(model.alpha)
     return rates, state_space.observation(rates, model.beta, model.sigma2)
@@ -200,12 +194,12 @@ def rescale(model: CARMA, time: Any, scale: Any = 1.0, shift: Any = 0.0) -> CARM
 class Sampled(NamedTuple):
     """The model as it is seen every ``delta``, in the terms of the transfer module."""
 
-    observation: Array
-    change: Array
-    covariance: Array
-    adjugate: Array
+    observation: Float[Array, " p"]
+    change: Float[Array, "p p"]
+    covariance: Float[Array, "p p"]
+    adjugate: Float[Array, "power p p"]
     spectrum: transfer.Rational
-    forgetting: Array
+    forgetting: Float[Array, "p p"]
     """I - F^n: how much of its start the state has lost after ``n`` steps."""
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcarma.checks import positive_number
 from jaxcarma.errors import InputError
 from jaxcarma.process.model import CARMA
+from jaxcarma.runtime.isolation import isolated
 
 _SHIFTS = 2**14
 _PROBES = np.array([0.0001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]) * math.pi
@@ -20,7 +21,7 @@ _PROBES = np.array([0.0001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]) * math.pi
 def truncation_errors(density: Callable[[Any], Any], delta: float) -> np.ndarray:
     """For K = 0, 1, ...: the sum's largest relative error over frequencies across the band."""
     shifts = 2 * math.pi * np.arange(-_SHIFTS, _SHIFTS + 1)
-    with jax.enable_x64(True):
+    with isolated():
         grid = (_PROBES[:, None] + shifts) / delta
         values = np.asarray(jax.jit(jax.vmap(density))(grid.ravel()))
     if values.shape != (grid.size,) or np.iscomplexobj(values):

@@ -10,11 +10,25 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxcarma.errors import Finding
+from jaxcarma.report.findings import ENOUGH_ESS, HIGHEST_RHAT, finding
 
 COLUMNS = ("mode", "mean", "sd", "2.5%", "97.5%", "ess", "rhat")
 Table = dict[str, dict[str, float]]
-_ENOUGH_ESS, _HIGHEST_RHAT = 400, 1.01
+
+
+def thinned(tree: Any, count: int) -> Any:
+    """At most ``count`` draws, evenly spaced over all the chains, on one axis."""
+
+    def thin(values: np.ndarray) -> np.ndarray:
+        chains, draws = values.shape[:2]
+        rows = np.linspace(0, chains * draws - 1, min(count, chains * draws)).astype(int)
+        return values[rows // draws, rows % draws]
+
+    return jax.tree.map(thin, tree)
 
 
 def scalars(draws: Mapping[str, Any], leading: int = 2) -> dict[str, np.ndarray]:
@@ -78,18 +92,23 @@ def summarise(draws: Mapping[str, Any], mode: Mapping[str, Any]) -> Table:
     return table
 
 
-def convergence_warnings(table: Table) -> list[str]:
-    warnings = []
+def convergence(table: Table) -> list[Finding]:
+    findings = []
     worst = max(table, key=lambda name: table[name]["rhat"])
-    if (rhat := table[worst]["rhat"]) > _HIGHEST_RHAT:
-        warnings.append(
-            f"The chains disagree: R-hat is {rhat:.3f} for {worst}, above {_HIGHEST_RHAT}. Raise "
-            "warmup and draws; if that does not help, lower the order."
-        )
+    if (rhat := table[worst]["rhat"]) > HIGHEST_RHAT:
+        findings.append(finding("high_rhat", rhat=rhat, parameter=worst))
     worst = min(table, key=lambda name: table[name]["ess"])
-    if (ess := table[worst]["ess"]) < _ENOUGH_ESS:
-        warnings.append(
-            f"The effective sample size (ESS) is only {ess:.0f} for {worst}, below {_ENOUGH_ESS}, "
-            "so the intervals are imprecise. Raise draws."
-        )
-    return warnings
+    if (ess := table[worst]["ess"]) < ENOUGH_ESS:
+        findings.append(finding("low_ess", ess=ess, parameter=worst))
+    return findings
+
+
+def shortfall(draws: Mapping[str, Any], wanted: int) -> float:
+    """By what factor the chains should grow, to agree and to reach an effective sample size."""
+    sizes, rhats = zip(*map(ess_and_rhat, scalars(draws).values()), strict=True)
+    # A little is kept in hand, because calibration moves the draws afterwards.
+    factor = 1.03 * wanted / min(sizes)
+    if factor <= 1 and max(rhats) <= HIGHEST_RHAT:
+        return 1.0
+    # An early estimate is rough, so the chains are looked at again before they grow very long.
+    return float(np.clip(1.05 * factor, 1.2, 4))

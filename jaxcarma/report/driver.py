@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcarma.data import Series
-from jaxcarma.inference.problem import Problem
-from jaxcarma.likelihood import smoother
-from jaxcarma.process.model import CARMA
+from jaxcarma.likelihood.filtering import smoother
+from jaxcarma.parameters.blocks import to_standard
+from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots, residuals
 from jaxcarma.report.prediction import own_times
+from jaxcarma.report.result import observations_of
 from jaxcarma.runtime.programs import sequential_program
 
 if TYPE_CHECKING:
@@ -65,8 +66,9 @@ class Increments:
         return figure
 
 
-def recover(series: Series, problem: Problem, model: CARMA) -> Increments:
-    standard = _increments(problem.kalman, problem.units.to_standard(model))
+def recover(series: Series, model: Model) -> Increments:
+    observations = observations_of(series)
+    standard = _increments(observations.kalman, to_standard(model, observations.units))
     return Increments(
         own_times(series), standard[: len(series.values) - 1] * math.sqrt(series.delta)
     )

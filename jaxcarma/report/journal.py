@@ -6,12 +6,14 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcarma._version import __version__
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
-from jaxcarma.report.posterior import Posterior
+
+if TYPE_CHECKING:
+    from jaxcarma.report.result import Result
 
 Row = dict[str, Any]
 _VERSION = 1
@@ -26,12 +28,13 @@ def fingerprint(series: Series, record: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def summary_row(post: Posterior) -> Row:
+def summary_row(post: Result) -> Row:
     row: Row = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     row |= {"p": post.order[0], "q": post.order[1], "method": post.method}
     for name, numbers in post._table.items():
         row |= {f"{name}_{column}": value for column, value in numbers.items()}
-    return row | {"warnings": " ".join(post.warnings)}
+    codes = " ".join(finding.code for finding in post.findings)
+    return row | {"findings": codes, "warnings": " ".join(post.warnings)}
 
 
 class Journal:

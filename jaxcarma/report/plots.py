@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxcarma.inference.problem import Problem
 from jaxcarma.report import residuals, spectrum
 from jaxcarma.report.diagnostics import scalars
-
-if TYPE_CHECKING:
-    from jaxcarma.report.posterior import Posterior
+from jaxcarma.report.result import Result, observations_of
 
 INK, ACCENT, GREY = "#1f4e79", "#d1603d", "#8a8a8a"
 LITERAL = {"parse_math": False, "usetex": False}
@@ -27,8 +24,8 @@ def new_figure(width: float, height: float) -> Any:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def draw_spectrum(axis: Any, post: Posterior, problem: Problem, errors: np.ndarray) -> None:
-    view = spectrum.view(problem, post.mode, post.models(200), errors)
+def draw_spectrum(axis: Any, post: Result, errors: np.ndarray) -> None:
+    view = spectrum.view(observations_of(post.series), post.mode, post.models(200), errors)
     axis.loglog(view.bins, view.power, ".", color=GREY, ms=4, label=view.label)
     axis.fill_between(view.omega, *view.band[[0, 2]], color=INK, alpha=0.3, lw=0, label="95% band")
     axis.loglog(view.omega, view.band[1], color=INK, lw=1, label="posterior median")
@@ -75,7 +72,7 @@ def _draw_trace(axis: Any, values: np.ndarray, logarithmic: bool) -> None:
     axis.tick_params(labelsize="x-small")
 
 
-def overview(post: Posterior, problem: Problem) -> Any:
+def overview(post: Result) -> Any:
     parameters, errors = scalars(post.draws), post.residuals()
     rows = math.ceil(len(parameters) / _COLUMNS)
     figure = new_figure(12, 6.4 + 3 * rows)
@@ -83,7 +80,7 @@ def overview(post: Posterior, problem: Problem) -> Any:
     title = f"CARMA({post.order[0]},{post.order[1]}) for {post.series.name[:80]}, by {post.method}"
     title += "" if post.complete else " (incomplete)"
     top.suptitle(title, **LITERAL)
-    draw_spectrum(top.subplots(), post, problem, errors)
+    draw_spectrum(top.subplots(), post, errors)
 
     columns = math.ceil(len(parameters) / rows)
     grid = middle.add_gridspec(2 * rows, columns)

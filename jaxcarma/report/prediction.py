@@ -11,10 +11,11 @@ import numpy as np
 from jaxcarma.checks import finite_number, whole_number
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
-from jaxcarma.inference import conditioning
-from jaxcarma.inference.problem import Problem
-from jaxcarma.process.model import CARMA
+from jaxcarma.likelihood.filtering import conditioning
+from jaxcarma.parameters.blocks import to_standard
+from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots
+from jaxcarma.report.result import observations_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,20 +111,20 @@ def _located(series: Series, times: Any) -> tuple[np.ndarray, np.ndarray]:
     return times, np.where(snap, standard.round(), standard)
 
 
-def predict(series: Series, problem: Problem, models: CARMA, times: Any, noise: bool) -> Prediction:
-    (times, standard), units = _located(series, times), problem.units
-    mean, variance = conditioning.moments(problem, units.to_standard(models), standard)
-    variance = variance * units.scale**2 + (models.noise.mean() if noise else 0)
+def predict(series: Series, models: Model, times: Any, noise: bool) -> Prediction:
+    observations = observations_of(series)
+    (times, standard), units = _located(series, times), observations.units
+    mean, variance = conditioning.moments(observations, to_standard(models, units), standard)
+    variance = variance * units.scale**2 + (models.process.noise.mean() if noise else 0)
     return Prediction(times, units.centre + units.scale * mean, np.sqrt(variance), series)
 
 
-def paths(
-    series: Series, problem: Problem, models: CARMA, times: Any, count: int, seed: int
-) -> np.ndarray:
-    standard, units = _located(series, times)[1], problem.units
+def paths(series: Series, models: Model, times: Any, count: int, seed: int) -> np.ndarray:
+    observations = observations_of(series)
+    standard, units = _located(series, times)[1], observations.units
     whole_number("count x the number of times", count * len(standard), 1, MAX_PATH_VALUES)
     models = jax.tree.map(
-        lambda leaf: leaf[np.arange(count) % len(leaf)], units.to_standard(models)
+        lambda leaf: leaf[np.arange(count) % len(leaf)], to_standard(models, units)
     )
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    return units.centre + units.scale * conditioning.paths(problem, models, standard, rng)
+    return units.centre + units.scale * conditioning.paths(observations, models, standard, rng)

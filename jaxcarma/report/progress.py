@@ -7,8 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxcarma.inference.chains import Progress
-from jaxcarma.inference.job import silent
+from jaxcarma.runtime.progress import Progress, silent
 
 _NOTEBOOK_PAUSE, _NOTEBOOK_BAR = 0.3, 30
 

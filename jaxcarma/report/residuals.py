@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcarma.errors import Finding
+from jaxcarma.report.findings import finding
+
 _LAGS = 40
 _SIGNIFICANT = 1e-3
 
@@ -56,21 +59,18 @@ def tail_index(values: np.ndarray) -> tuple[float, float]:
 
 class Verdict(NamedTuple):
     text: str
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def judge(residuals: np.ndarray, fitted: int) -> Verdict:
     """``fitted`` is p + q."""
-    n, warnings = int((~np.isnan(residuals)).sum()), []
+    n, findings = int((~np.isnan(residuals)).sum()), []
     linear, squared = autocorrelations(residuals), autocorrelations(residuals**2)
     if (p := linear.p_value(fitted)) < _SIGNIFICANT:
         lag = int(np.abs(linear.values).argmax())
-        warnings.append(
-            "The residuals reject the model: they are autocorrelated, most at lag "
-            f"{lag + 1} ({linear.values[lag]:+.3f}; p < {max(p, 1e-15) * 1.05:.1g}). Try a higher "
-            "order or observation noise, or remove a trend or cycle first."
-        )
-    sentences = warnings[:] or [
+        values = {"correlation": linear.values[lag], "p_bound": max(p, 1e-15) * 1.05}
+        findings.append(finding("correlated_residuals", lag=lag + 1, **values))
+    sentences = [one.message for one in findings] or [
         f"The residuals do not reject the model (p = {p:.2g} for autocorrelation)."
     ]
     if squared.p_value() < _SIGNIFICANT and squared.values.mean() > 0.01:
@@ -89,9 +89,5 @@ def judge(residuals: np.ndarray, fitted: int) -> Verdict:
         )
     index, error = tail_index(residuals)
     if n >= 400 and index + error < 2:
-        warnings.append(
-            f"The residuals' tails suggest infinite variance (tail index {index:.1f}), for which "
-            "neither the posterior nor its calibration holds. Look for outliers, or transform "
-            "the series."
-        )
-    return Verdict(" ".join(sentences), warnings)
+        findings.append(finding("infinite_variance", tail_index=index))
+    return Verdict(" ".join(sentences), findings)

@@ -10,13 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcarma.inference import bins
-from jaxcarma.inference.problem import Problem
-from jaxcarma.inference.target import in_batches
-from jaxcarma.likelihood import fourier
+from jaxcarma.likelihood.observations import Observations
+from jaxcarma.likelihood.spectral import bins, fourier
 from jaxcarma.process import polynomials
 from jaxcarma.process.model import CARMA
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import Program, in_batches
 
 _POINTS = 1024
 _VISIBLE_LEAK = 5.0
@@ -45,40 +43,42 @@ def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
     return np.sort(np.append(near, np.geomspace(lowest, math.pi, _POINTS - len(near))))
 
 
-def _of_residuals(problem: Problem, errors: np.ndarray) -> fourier.Fourier:
+def _of_residuals(observations: Observations, errors: np.ndarray) -> fourier.Fourier:
     """Each residual is put at the nearest point of a grid. Under the model the result is white."""
     seen = ~np.isnan(errors)
     cells = (
-        np.flatnonzero(seen) if problem.times is None else problem.grid_times.round().astype(int)
+        np.flatnonzero(seen)
+        if observations.times is None
+        else observations.grid_times.round().astype(int)
     )
     grid = np.bincount(cells, errors[seen], minlength=8)
     return fourier.transform(grid * math.sqrt(2 * math.pi * len(grid) / seen.sum()), 1.0)
 
 
-def view(problem: Problem, mode: CARMA, models: CARMA, errors: np.ndarray) -> View:
-    mode, models = problem.units.to_standard(mode), problem.units.to_standard(models)
-    if problem.irregularity:
+def view(observations: Observations, mode: CARMA, models: CARMA, errors: np.ndarray) -> View:
+    mode, models = observations.units.to_standard(mode), observations.units.to_standard(models)
+    if observations.irregularity:
         # Holes and uneven times distort a periodogram, but not that of white residuals.
         label, transform = (
             "periodogram of the residuals, recoloured",
-            _of_residuals(problem, errors),
+            _of_residuals(observations, errors),
         )
-    elif problem.leakage > _VISIBLE_LEAK:
-        label, transform = "tapered periodogram, binned", problem.fourier.tapered()
+    elif observations.leakage > _VISIBLE_LEAK:
+        label, transform = "tapered periodogram, binned", observations.fourier.tapered()
     else:
-        label, transform = "periodogram, binned", problem.fourier
+        label, transform = "periodogram, binned", observations.fourier
     omega = _frequencies(mode, transform.omega()[0])
-    band = np.quantile(in_batches(_spectra, omega, models), [0.025, 0.5, 0.975], axis=0)
-    if problem.yerr is not None:
-        band += np.median(problem.yerr[~np.isnan(problem.values)] ** 2) / (2 * math.pi)
+    band = np.quantile(in_batches(_spectra, omega, models, 16), [0.025, 0.5, 0.975], axis=0)
+    if observations.yerr is not None:
+        band += np.median(observations.yerr[~np.isnan(observations.values)] ** 2) / (2 * math.pi)
     power = transform.power()
-    if problem.irregularity:
+    if observations.irregularity:
         power = power * np.interp(transform.omega(), omega, band[1])
     edges = bins.edges_around(bins.spikes(transform), transform.count)
     edges = np.unique(np.append(edges[:: 1 + len(edges) // 130], edges[-1]))
     centres = transform.omega((edges[:-1] + edges[1:] - 1) / 2)
     power = np.add.reduceat(power, edges[:-1] - 1) / np.diff(edges)
-    delta, scale, _ = dataclasses.astuple(problem.units)
+    delta, scale, _ = dataclasses.astuple(observations.units)
     return View(
         label, centres / delta, power * delta * scale**2, omega / delta, band * delta * scale**2
     )

@@ -6,22 +6,22 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxcarma._version import __version__
 from jaxcarma.data import Series
-from jaxcarma.errors import InputError
-from jaxcarma.process.model import FIELDS, unchecked
+from jaxcarma.errors import Finding, InputError
+from jaxcarma.process.full_model import Model
+from jaxcarma.process.model import FIELDS
 from jaxcarma.report.files import atomic
+from jaxcarma.report.migration import migrated
+from jaxcarma.report.result import Result
 
-if TYPE_CHECKING:
-    from jaxcarma.report.posterior import Posterior
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("values", "times", "yerr")
-_PLAIN = ("method", "reason", "warnings", "verdict", "seconds", "settings", "details", "complete")
+_PLAIN = ("method", "reason", "verdict", "seconds", "settings", "details", "complete")
 
 
 def _draws(draws: dict[str, np.ndarray]) -> Any:
@@ -38,19 +38,20 @@ def _draws(draws: dict[str, np.ndarray]) -> Any:
     return xr.Dataset(variables, coords)
 
 
-def as_tree(post: Posterior) -> Any:
+def as_tree(post: Result) -> Any:
     import xarray as xr
 
     series = {field.name: getattr(post.series, field.name) for field in dataclasses.fields(Series)}
     arrays = {name: series.pop(name) for name in _ARRAYS}
     # As JSON, because netCDF attributes hold neither None, booleans, nesting nor every string.
-    record = {name: getattr(post, name) for name in _PLAIN} | {"series": series}
-    record["mode"] = {name: np.asarray(getattr(post.mode, name)).tolist() for name in FIELDS}
+    record = {name: getattr(post, name) for name in (*_PLAIN, "warnings", "findings")}
+    record["series"] = series
+    record["mode"] = {name: np.asarray(x).tolist() for name, x in post._mode.named().items()}
     attrs = {
         "inference_library": "jaxcarma",
         "inference_library_version": __version__,
         "format_version": FORMAT_VERSION,
-        "jaxcarma": json.dumps(record),
+        "jaxcarma": json.dumps(record, default=dataclasses.asdict),
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
@@ -63,7 +64,7 @@ def as_tree(post: Posterior) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def to_arviz(post: Posterior) -> Any:
+def to_arviz(post: Result) -> Any:
     try:
         import arviz
     except ImportError:
@@ -72,31 +73,34 @@ def to_arviz(post: Posterior) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
-def write(post: Posterior, path: str | os.PathLike[str]) -> None:
+def write(post: Result, path: str | os.PathLike[str]) -> None:
     # HDF5 crashes the interpreter after a write of its own fails, so it writes only to memory.
     content = as_tree(post).to_netcdf(engine="h5netcdf")
     with atomic(path) as temporary:
         temporary.write_bytes(content)
 
 
-def _fields(tree: Any) -> dict[str, Any]:
+def _fields(tree: Any, version: int) -> dict[str, Any]:
     def arrays(group: str) -> dict[str, np.ndarray]:
         return {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
 
     def draws(group: str) -> dict[str, np.ndarray]:
         found = arrays(group)
         found.setdefault("beta", np.zeros((*found["sigma2"].shape, 0)))
-        return {name: found[name] for name in FIELDS if name in found}
+        return {name: found[name] for name in (*FIELDS, *found) if name in found}
 
-    record = json.loads(tree.attrs["jaxcarma"])
+    record = migrated(json.loads(tree.attrs["jaxcarma"]), version)
     series: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
+    series["findings"] = tuple(Finding(**finding) for finding in series["findings"])
+    mode = {name: np.array(x, dtype=float)[()] for name, x in record["mode"].items()}
     posterior = draws("posterior")
     calibrated = record["settings"]["calibrate"]
     return {name: record[name] for name in _PLAIN} | {
         "draws": posterior,
         "uncalibrated_draws": draws("uncalibrated_posterior") if calibrated else posterior,
         "stats": arrays("sample_stats"),
-        "mode": unchecked(*(np.array(record["mode"][name], dtype=float)[()] for name in FIELDS)),
+        "_mode": Model.from_named(mode),
+        "findings": [Finding(**finding) for finding in record["findings"]],
         "series": Series(**(series | arrays("observed_data"))),
     }
 
@@ -111,7 +115,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
             version = int(tree.attrs["format_version"])
             if version <= FORMAT_VERSION:
-                return _fields(tree)
+                return _fields(tree, version)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a posterior saved by jaxcarma, or it is damaged ({error!r})."

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxcarma.report.diagnostics import COLUMNS, Table
-
-if TYPE_CHECKING:
-    from jaxcarma.report.posterior import Posterior
+from jaxcarma.report.result import Result
 
 _WIDTH = 100
 
@@ -37,7 +36,7 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _scale_rows(post: Posterior) -> list[list[str]]:
+def _scale_rows(post: Result) -> list[list[str]]:
     def interval(row: dict[str, float], what: str) -> str:
         low, middle, high = row[f"{what}_low"], row[what], row[f"{what}_high"]
         if math.isinf(middle):
@@ -51,7 +50,7 @@ def _scale_rows(post: Posterior) -> list[list[str]]:
     return [header] + [[str(k), interval(r, "time_scale"), interval(r, "period")] for k, r in rows]
 
 
-def _heading(post: Posterior) -> list[str]:
+def _heading(post: Result) -> list[str]:
     chains, draws = post.draws["sigma2"].shape
     states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
     return [
@@ -61,7 +60,7 @@ def _heading(post: Posterior) -> list[str]:
     ]
 
 
-def as_text(post: Posterior, warnings: bool = True) -> str:
+def as_text(post: Result, warnings: bool = True) -> str:
     parts = ["\n".join(_heading(post)), aligned(parameter_rows(post._table))]
     parts += [aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
     shown = [w for w in post.warnings if warnings and w not in post.verdict]
@@ -75,7 +74,7 @@ def html_table(rows: list[list[str]]) -> str:
     return f"<table>{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"
 
 
-def as_html(post: Posterior) -> str:
+def as_html(post: Result) -> str:
     title, *rest = map(html.escape, _heading(post))
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
     parts += [html_table(parameter_rows(post._table)), html_table(_scale_rows(post))]
@@ -96,7 +95,7 @@ def finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_json(post: Posterior) -> dict[str, Any]:
+def as_json(post: Result) -> dict[str, Any]:
     names = (
         "method",
         "reason",
@@ -108,5 +107,6 @@ def as_json(post: Posterior) -> dict[str, Any]:
         "seconds",
     )
     series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
-    tables = {"parameters": post._table, "time_scales": post._scales}
+    tables: dict[str, Any] = {"parameters": post._table, "time_scales": post._scales}
+    tables["findings"] = [dataclasses.asdict(finding) for finding in post.findings]
     return finite({name: getattr(post, name) for name in names} | series | tables)

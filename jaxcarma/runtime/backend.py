@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -23,10 +24,14 @@ class Tuning:
     """Whether to reduce whole arrays and use associative scans, instead of short loops."""
     series_at_once: int
     """How many series of a survey share one vmapped call."""
+    starts_at_once: int
+    """How many starts of a search share one vmapped call. A CPU gives each call one core."""
 
 
-CPU = Tuning(shift_block=10, grid_cells=2**22, parallel=False, series_at_once=4)
-ACCELERATOR = Tuning(shift_block=128, grid_cells=2**22, parallel=True, series_at_once=64)
+CPU = Tuning(shift_block=10, grid_cells=2**22, parallel=False, series_at_once=4, starts_at_once=8)
+ACCELERATOR = Tuning(
+    shift_block=128, grid_cells=2**22, parallel=True, series_at_once=64, starts_at_once=16
+)
 
 
 def device() -> Any:
@@ -58,6 +63,23 @@ def cores() -> int:
 def host_threads() -> int:
     """How many programs are worth running at once on the current device."""
     return 1 if tuning().parallel else cores()
+
+
+def memory() -> float:
+    """The current device's memory in bytes; infinite if it cannot be found."""
+    if device().platform != "cpu":
+        return (device().memory_stats() or {}).get("bytes_limit", math.inf)
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return math.inf
+
+
+def require_memory(needed: float) -> None:
+    if needed > (available := memory()):
+        raise MemoryError(
+            f"it needs at least {needed / 1e9:,.1f} GB, and the device has {available / 1e9:,.1f}"
+        )
 
 
 def require_float64() -> None:

@@ -1,10 +1,12 @@
 """Compiled functions that host code calls with NumPy arrays, in float64.
 
-Each is compiled once for each shape of its arguments and kept for the life of the process.
+A program is compiled once for each shape of its arguments. The most recently used stay in memory,
+and all are kept on disk. One that holds a user's own code lasts for a single call of the package.
 """
 
 from __future__ import annotations
 
+import collections
 import contextvars
 import enum
 import functools
@@ -20,9 +22,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcarma.runtime import backend
+from jaxcarma.runtime import backend, disk, identity, pool
+from jaxcarma.runtime.isolation import isolated
 
 T = TypeVar("T")
+
+MOST_IN_MEMORY = 96
+"""Each holds up to a few hundred memory mappings, and Linux allows a process 65,530."""
 
 # The older code generator takes under half the time, and its code is up to four times slower.
 _PLAIN = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 2))
@@ -39,26 +45,27 @@ class Effort(enum.Enum):
 
 @dataclass
 class CompileClock:
-    """Seconds spent tracing and compiling, or waiting for another thread to."""
+    """Seconds spent tracing, compiling and loading programs, or waiting for another thread to."""
 
     seconds: float = 0.0
 
 
 _clock: contextvars.ContextVar[CompileClock | None] = contextvars.ContextVar("clock", default=None)
-interceptor: contextvars.ContextVar[Callable[[Program, tuple], Any] | None] = (
-    contextvars.ContextVar("interceptor", default=None)
-)
-"""When set, it receives every call of a program, and may run many of them as one."""
+_this_call: contextvars.ContextVar[dict | None] = contextvars.ContextVar("call", default=None)
+_repeated: contextvars.ContextVar[bool] = contextvars.ContextVar("repeated", default=False)
 
 
 @contextmanager
-def compile_clock() -> Iterator[CompileClock]:
-    clock = CompileClock()
-    token = _clock.set(clock)
+def _setting(variable: contextvars.ContextVar, value: T) -> Iterator[T]:
+    token = variable.set(value)
     try:
-        yield clock
+        yield value
     finally:
-        _clock.reset(token)
+        variable.reset(token)
+
+
+def compile_clock() -> Any:
+    return _setting(_clock, CompileClock())
 
 
 def compile_seconds() -> float:
@@ -67,19 +74,24 @@ def compile_seconds() -> float:
     return 0.0 if clock is None else clock.seconds
 
 
-def on_the_clock(wait: Callable[[], tuple[T, float]]) -> T:
-    """A result from another thread, whose time spent compiling goes on this thread's clock."""
-    result, seconds = wait()
+def add_compile_seconds(seconds: float) -> None:
     if (clock := _clock.get()) is not None:
         clock.seconds += seconds
-    return result
+
+
+@contextmanager
+def one_call(repeated: bool = False) -> Iterator[None]:
+    """A call of a public function. Programs that hold a user's code are dropped at its end.
+
+    ``repeated`` says that every program will run often enough to repay optimising it.
+    """
+    with isolated(), _setting(_this_call, {}), _setting(_repeated, repeated):
+        yield
 
 
 def place(tree: T) -> T:
     """Copy arrays to the device once, so that later calls need not."""
-    if interceptor.get() is not None:
-        return tree
-    with jax.enable_x64(True):
+    with isolated():
         return jax.device_put(tree)
 
 
@@ -96,6 +108,14 @@ def _dtype(leaf: Any) -> Any:
 _refused_options: set[str] = set()
 _background = ThreadPoolExecutor(2, thread_name_prefix="jaxcarma-compile")
 _tracer = threading.RLock()
+_lock = threading.Lock()
+_in_memory: collections.OrderedDict[tuple, Future] = collections.OrderedDict()
+
+
+def forget() -> None:
+    """Drop the programs in memory. Those on disk stay."""
+    with _lock:
+        _in_memory.clear()
 
 
 def compile_with(lowered: Any, options: tuple) -> Any:
@@ -125,61 +145,100 @@ def _tracing() -> Iterator[None]:
 
 
 class Program:
-    """A pure function of pytrees, called from the host. Its results are NumPy arrays."""
+    """A pure function of pytrees, called from the host. Its results are NumPy arrays.
+
+    It is kept on disk only if it has a ``name``, which a local function or a sharded one lacks.
+    """
 
     def __init__(
         self, function: Callable[..., Any], effort: Effort = Effort.MEDIUM, **jit: Any
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.effort, self._jit = function, effort, jit
-        self._compiled: dict[tuple, Future] = {}
-        self._lock = threading.Lock()
+        try:
+            self.name = "" if jit else identity.name_of(function)
+        except identity.ForeignCode:
+            self.name = ""
 
     def __call__(self, *arguments: Any) -> Any:
-        if (intercept := interceptor.get()) is not None:
-            return intercept(self, arguments)
-        executable = self.compile(*arguments)
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, executable(*arguments))
+        pool.raise_if_stopped()
+        with isolated():
+            return jax.tree.map(np.asarray, self.compile(*arguments)(*arguments))
 
-    def warm(self, *arguments: Any) -> None:
-        """Compile on this thread, and so on its clock, before several threads make the call."""
-        if interceptor.get() is None:
-            self.compile(*arguments)
+    @functools.cached_property
+    def stacked(self) -> Program:
+        """The same program over a new first axis of every argument."""
+        program = Program(jax.vmap(self.function), self.effort)
+        program.name = self.name and f"stacked {self.name}"
+        return program
 
     def ahead(self, *arguments: Any) -> None:
         """Begin compiling on another thread. An error there comes again at the first call."""
-        if interceptor.get() is None and backend.cores() > 1:
-            _background.submit(on_this_device(self.compile), *arguments)
+
+        def off_the_clock() -> None:
+            _clock.set(None)
+            self.compile(*arguments)
+
+        if backend.cores() > 1 and not _repeated.get():
+            _background.submit(pool.for_another_thread(off_the_clock))
 
     def compile(self, *arguments: Any) -> Any:
         """The executable for these shapes; it is built now unless it exists or is under way."""
-        key = (signature(arguments), backend.device(), backend.tuning())
-        with self._lock:
-            mine = key not in self._compiled
-            future = self._compiled.setdefault(key, Future())
+        effort = Effort.MEDIUM if self.effort is Effort.LOW and _repeated.get() else self.effort
+        structure, leaves = signature(arguments)
+        key = (self, structure, leaves, effort, backend.device(), backend.tuning())
+        table, future, is_new = _entry(key)
         if future.done():
             return future.result()
         began = time.perf_counter()
-        if mine:
+        if is_new:
             try:
-                future.set_result(self._build(*key[0]))
+                future.set_result(self._build(structure, leaves, effort, table is _in_memory))
             except BaseException as error:
-                del self._compiled[key]
+                with _lock:
+                    table.pop(key, None)
                 future.set_exception(error)
         executable = future.result()
-        if (clock := _clock.get()) is not None:
-            clock.seconds += time.perf_counter() - began
+        add_compile_seconds(time.perf_counter() - began)
         return executable
 
-    def _build(self, structure: Any, leaves: tuple) -> Any:
-        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-        with jax.enable_x64(True):
+    def _build(self, structure: Any, leaves: tuple, effort: Effort, lasting: bool) -> Any:
+        device, description = backend.device(), ""
+        with isolated():
+            if lasting and self.name:
+                facts = [self.name, identity.describe(structure), leaves, effort, backend.tuning()]
+                description = identity.environment(device) + repr(facts)
+                if (stored := disk.load(description, device)) is not None:
+                    return stored
+            shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
             with _tracing():
-                # A fresh function object, or jit would reuse a trace made under another tuning.
+                # A fresh function object, or jit would reuse a trace that may be out of date.
                 lowered = jax.jit(functools.partial(self.function), **self._jit).lower(*shapes)
-            on_cpu = backend.device().platform == "cpu"
-            return compile_with(lowered, self.effort.value if on_cpu else ())
+            executable = compile_with(lowered, effort.value if device.platform == "cpu" else ())
+        backend.require_memory(getattr(executable.memory_analysis(), "temp_size_in_bytes", 0))
+        if description:
+            disk.store(description, executable)
+        return executable
+
+
+def _entry(key: tuple) -> tuple[dict, Future, bool]:
+    """The table that holds a program, its future executable, and whether the caller builds it."""
+    this_call = _this_call.get()
+    with _lock:
+        if key in _in_memory:
+            _in_memory.move_to_end(key)
+            return _in_memory, _in_memory[key], False
+        if this_call is not None and key in this_call:
+            return this_call, this_call[key], False
+        try:
+            identity.describe(key[1])
+            table: dict = _in_memory
+        except identity.ForeignCode:
+            table = {} if this_call is None else this_call
+        table[key] = future = Future()
+        while len(table) > MOST_IN_MEMORY:
+            del table[next(iter(table))]
+        return table, future, True
 
 
 def brief_program(function: Callable[..., Any]) -> Program:
@@ -194,12 +253,8 @@ def hot_program(function: Callable[..., Any]) -> Program:
 
 class _Sequential(Program):
     def __call__(self, *arguments: Any) -> Any:
-        token = interceptor.set(None)
-        try:
-            with jax.default_device(backend.host()):
-                return super().__call__(*arguments)
-        finally:
-            interceptor.reset(token)
+        with jax.default_device(backend.host()):
+            return super().__call__(*arguments)
 
     def ahead(self, *arguments: Any) -> None:
         with jax.default_device(backend.host()):
@@ -207,16 +262,20 @@ class _Sequential(Program):
 
 
 def sequential_program(function: Callable[..., Any]) -> Program:
-    """One long recursion. It runs alone and on the CPU, which is far faster at that than a GPU."""
+    """One long recursion. It runs on the CPU, which is far faster at that than a GPU."""
     return _Sequential(function)
 
 
-def on_this_device(function: Callable[..., T]) -> Callable[..., T]:
-    """Carry the caller's device into another thread: JAX keeps that choice for each thread."""
-    device = backend.device()
+def in_batches(program: Program, fixed: Any, items: Any, size: int) -> Any:
+    """``program(fixed, batch)`` over the items' first axis, always with ``size`` at a time."""
+    count = len(jax.tree.leaves(items)[0])
 
-    def carried(*arguments: Any) -> T:
-        with jax.default_device(device):
-            return function(*arguments)
+    def batch(first: int) -> Any:
+        rows = np.minimum(first + np.arange(size), count - 1)
+        return jax.tree.map(lambda x: x[rows], items)
 
-    return carried
+    if count > size:
+        # Compiled first, so that the wait is counted once and not on each thread.
+        program.compile(fixed, batch(0))
+    results = pool.spread(lambda first: program(fixed, batch(first)), range(0, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcarma.errors import InputError
-from jaxcarma.runtime.programs import Program, place
-
-chain_devices: contextvars.ContextVar[tuple] = contextvars.ContextVar("devices", default=())
+from jaxcarma.runtime.programs import Program
 
 
 def checked_devices(devices: Any) -> tuple:
@@ -32,26 +29,16 @@ def local(devices: tuple) -> tuple:
 
 
 @contextmanager
-def chains_over(devices: Any, chains: int) -> Iterator[None]:
-    """Within it, chains are sharded over ``devices``, and the rest runs on the first local one."""
+def chains_over(devices: Any, chains: int) -> Iterator[tuple]:
+    """The checked devices. Within the block, all but the chains runs on the first local one."""
     if devices is None:
-        yield
+        yield ()
         return
     devices = checked_devices(devices)
     if chains % len(devices):
         raise InputError(f"chains must be a multiple of the {len(devices)} devices, not {chains}.")
-    token = chain_devices.set(devices if len(devices) > 1 else ())
-    try:
-        with jax.default_device(local(devices)[0]):
-            yield
-    finally:
-        chain_devices.reset(token)
-
-
-def over_chains(program: Program, target: Any) -> tuple[Program, Any]:
-    """A program whose first three arguments are shared by the chains, and its data made ready."""
-    devices = chain_devices.get()
-    return sharded(program, devices, 3), target if devices else place(target)
+    with jax.default_device(local(devices)[0]):
+        yield devices
 
 
 @functools.cache
@@ -70,5 +57,5 @@ def sharded(program: Program, devices: tuple, shared: int = 0) -> Program:
         return run(*arguments)
 
     # Replicated at both ends, so that every process can pass NumPy arrays and read the results.
-    whole = NamedSharding(mesh, PartitionSpec())
-    return Program(mapped, program.effort, in_shardings=whole, out_shardings=whole)
+    replicated = NamedSharding(mesh, PartitionSpec())
+    return Program(mapped, program.effort, in_shardings=replicated, out_shardings=replicated)

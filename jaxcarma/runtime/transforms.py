@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
@@ -48,3 +48,14 @@ def batch_max(count: Array) -> Array:
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(count, axis=0) if batched[0] else count), False
+
+
+def if_needed(needed: Array | None, function: Callable[..., T], spare: T, *arguments: Any) -> T:
+    """``function(*arguments)``, or ``spare`` at no cost: this is how a loop passes over padding.
+
+    ``needed=None`` says that there is no padding. Under ``vmap`` the function runs if any member
+    needs it, so running it on padding must do no harm.
+    """
+    if needed is None:
+        return function(*arguments)
+    return lax.cond(batch_max(needed), function, lambda *_: spare, *arguments)

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from process.harness import quick
 
 import jaxcarma as jc
-from jaxcarma.inference.kernel import PseudoMarginalState
+from jaxcarma.sampling.kernel import PseudoMarginalState
 
 pytestmark = pytest.mark.usefixtures("x64")
 CHAINS, UNIFORMS = 4000, 4

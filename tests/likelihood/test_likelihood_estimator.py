@@ -10,8 +10,8 @@ from process.harness import check_transformations, quick
 
 import jaxcarma as jc
 from jaxcarma.likelihood import estimator
-from jaxcarma.likelihood.frequency_sum import Ordinates
-from jaxcarma.likelihood.grouping import interleave
+from jaxcarma.likelihood.spectral.frequency_sum import Ordinates
+from jaxcarma.likelihood.spectral.grouping import interleave
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNTS = np.random.default_rng(0).poisson(3.0, (6, 4)).astype(float)

@@ -6,9 +6,11 @@ from hypothesis import strategies as st
 from process.harness import evaluate, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood import circulant, quadrature
-from jaxcarma.likelihood.fourier import transform
-from jaxcarma.process.polynomials import from_routh, to_routh
+from jaxcarma.likelihood.spectral import circulant
+from jaxcarma.likelihood.spectral import quadrature
+from jaxcarma.likelihood.spectral.fourier import transform
+from jaxcarma.process.polynomials import from_routh
+from jaxcarma.process.polynomials import to_routh
 
 pytestmark = pytest.mark.usefixtures("x64")
 

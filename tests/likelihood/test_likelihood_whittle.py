@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from process.harness import evaluate, quick, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.expected_periodogram import ExpectedPeriodogram
+from jaxcarma.likelihood.spectral.expected_periodogram import ExpectedPeriodogram
 from jaxcarma.runtime import backend
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,0 +1,1 @@
+"""The stages of a fit: observations, modes, plan, draws, findings and posterior."""

@@ -1,0 +1,117 @@
+"""Findings about a fit's chains, shape and widths. Models are in standard units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jaxcarma.errors import Finding
+from jaxcarma.fitting.estimates import Estimates
+from jaxcarma.fitting.plan import Sample, Search
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.observations import Observations
+from jaxcarma.process import polynomials
+from jaxcarma.process.full_model import Model
+from jaxcarma.process.model import CARMA
+from jaxcarma.report import diagnostics
+from jaxcarma.report.diagnostics import Table, scalars, thinned
+from jaxcarma.report.findings import finding
+from jaxcarma.sampling.newton import Mode, rivals
+from jaxcarma.sampling.samplers import SAMPLERS
+
+_EXAMINED = 2000
+_MUCH = 0.2
+
+
+def _roots(observations: Observations, models: CARMA, looseness: float) -> list[Finding]:
+    """``looseness`` is the largest standard deviation among the roots' coordinates."""
+    poles, zeros = polynomials.roots(models.alpha), 1 / polynomials.roots(models.beta)
+    findings, span = [], observations.span
+    unseen_zero = np.median(np.abs(zeros).min(axis=1, initial=np.inf)) * span < 30
+    if np.median(np.abs(poles).min(axis=1)) * span < 10 and unseen_zero:
+        return [finding("slow_ridge")]
+    if np.median(-poles.real.max(axis=1)) * span < 3:
+        findings.append(finding("near_unit_root"))
+    fastest = np.median(np.abs(np.concatenate([poles, zeros], axis=1)).max(axis=1))
+    apart = np.abs(poles[:, :, None] - zeros[:, None]) / -(poles[:, :, None] + zeros[:, None]).real
+    if fastest * min(observations.resolution, 1) > 1.6 * math.pi and looseness > 0.2:
+        findings.append(finding("fast_root", p=poles.shape[1]))
+    elif np.median(apart.min(axis=(1, 2), initial=np.inf)) < 0.15 and looseness > 0.5:
+        findings.append(finding("cancelling_roots"))
+    elif looseness > 1 and not findings:
+        findings.append(finding("loose_root", factor=math.exp(min(2 * looseness, 20))))
+    return findings
+
+
+def several_modes(modes: list[Mode], positions: np.ndarray, sampler: str) -> list[Finding]:
+    """``positions`` has the axes (chain, draw, coordinate)."""
+    if SAMPLERS[sampler].sweep == 1 and len(rivals(modes)) > 1:
+        return [finding("unmixed_modes", sampler=sampler)]
+    few = thinned(positions, _EXAMINED)
+    white = [np.linalg.solve(mode.axes, (few - mode.position).T) for mode in modes]
+    laplace = [m.log_density - (x**2).sum(axis=0) / 2 for m, x in zip(modes, white, strict=True)]
+    share = np.mean(np.argmax(laplace, axis=0) == 0)
+    return [] if share > 0.95 else [finding("several_modes", share=share)]
+
+
+def _against_the_prior(search: Search, models: Model) -> list[Finding]:
+    stated, findings = search.space.in_user_units(models), []
+    for name, given in search.space.given.items():
+        middle = np.median(stated[name], axis=0)
+        if (np.minimum(middle - given.low, given.high - middle) < stated[name].std(axis=0)).any():
+            findings.append(finding("prior_boundary", parameter=name))
+    if search.settings.noise and np.log(models.process.noise).std() > 1.5:
+        findings.append(finding("no_noise"))
+    return findings
+
+
+def width_ratios(estimates: Estimates) -> dict[str, float]:
+    """Each parameter's interquartile range after the sandwich adjustment, over that before."""
+
+    def widths(models: Model) -> dict[str, float]:
+        named = {name: x for name, x in models.named().items() if name != "mean"}
+        flat = scalars(thinned(named, _EXAMINED), leading=1)
+        return {name: np.ptp(np.quantile(x, [0.25, 0.75])) for name, x in flat.items()}
+
+    before, after = widths(estimates.models), widths(estimates.adjusted)
+    return {name: float(after[name] / before[name]) for name in before if before[name] > 0}
+
+
+def _widths(estimates: Estimates, calibrate: bool) -> list[Finding]:
+    sandwich, ratios = estimates.sandwich, width_ratios(estimates)
+    if calibrate:
+        if not sandwich.estimated:
+            return [finding("calibration_failed")]
+        return [] if sandwich.memories_per_block >= 1 else [finding("rough_calibration")]
+    name = max(ratios, key=lambda key: abs(math.log(ratios[key] or 1)), default=None)
+    if name is None or abs(ratios[name] - 1) < max(_MUCH, 4 * sandwich.uncertainty):
+        return []
+    return [finding("needs_calibration", parameter=name, ratio=ratios[name])]
+
+
+def on_the_chains(drawn: Sample, table: Table, settings: Settings) -> list[Finding]:
+    """For any model."""
+    plan, draws = drawn.plan, drawn.draws
+    findings = [*plan.findings, *diagnostics.convergence(table)]
+    worst = min(table, key=lambda name: table[name]["ess"])
+    if not draws.complete:
+        findings.append(finding("incomplete", done=draws.positions.shape[1], draws=settings.draws))
+    elif (ess := table[worst]["ess"]) < (wanted := settings.ess or 0):
+        values = {"ess": ess, "parameter": worst, "wanted": wanted, "draws": settings.draws}
+        findings.append(finding("ess_not_reached", **values))
+    if diverged := int(np.sum(draws.stats.get("diverging", 0))):
+        findings.append(finding("divergences", count=diverged))
+    if unused := settings.unused_by(plan.method):
+        findings.append(finding("unused_option", method=plan.method, options=unused))
+    return findings + several_modes(plan.modes, draws.positions, settings.sampler)
+
+
+def on_the_model(search: Search, drawn: Sample, estimates: Estimates) -> list[Finding]:
+    models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
+    looseness = positions[:, drawn.plan.space.roots].std(axis=0).max()
+    return [
+        *_roots(search.observations, models.process, looseness),
+        *_against_the_prior(search, models),
+        *_widths(estimates, search.settings.calibrate),
+    ]

@@ -1,0 +1,101 @@
+"""One CARMA fit, stage by stage: from a series to a posterior in the user's units and words."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from jaxcarma.data import Series
+from jaxcarma.errors import InputError
+from jaxcarma.fitting import advice, estimates, run, selection
+from jaxcarma.fitting.methods import METHODS
+from jaxcarma.fitting.plan import Plan
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.filtering import innovations
+from jaxcarma.parameters.carma import CarmaSpace, Extent, carma_space
+from jaxcarma.process.full_model import Model, Units
+from jaxcarma.report import diagnostics, residuals
+from jaxcarma.report.posterior import Posterior
+from jaxcarma.report.result import observations_of
+from jaxcarma.runtime.isolation import isolated
+from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.programs import compile_clock
+from jaxcarma.runtime.progress import Progress
+from jaxcarma.runtime.stepping import Steps
+
+
+def check_prior(settings: Settings) -> None:
+    """Each fit parses the prior for its own order. This finds a fault before any work is done."""
+    order = (1, 0) if settings.order == "auto" else settings.order
+    with isolated():
+        any_series = Extent(100, 100.0, 1.0, Units(1.0, 1.0, 0.0))
+        carma_space(any_series, order, settings.parameters, settings.prior)
+
+
+def _in_user_units(space: CarmaSpace, models: Model) -> dict[str, np.ndarray]:
+    with np.errstate(all="ignore"):
+        stated = space.in_user_units(models)
+    draws = {name: np.asarray(x, dtype=np.float64) for name, x in stated.items() if name in space}
+    if not all(np.isfinite(x).all() for x in draws.values()) or not draws["sigma2"].all():
+        raise InputError(
+            "In these units the parameters are too large or small for a float. Change the units "
+            "of time or of the values, so that delta and the values are nearer to 1."
+        )
+    return draws
+
+
+def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[Posterior]:
+    began, key = time.perf_counter(), Key(settings.seed)
+    with compile_clock(), run.memory_errors_named(settings):
+        observations = observations_of(series)
+        run.require_suitable(observations, settings.method)
+        order, smaller, findings = settings.order, [], list(series.findings)
+        if order == "auto":
+            chosen = selection.select(observations, settings, key.child("order"), progress)
+            best = chosen.ranking[0].maximum
+            order, smaller, findings = best.order, best.models[:1], findings + chosen.findings
+        space, method = (
+            run.space_for(observations, order, settings),
+            METHODS[settings.method].load(),
+        )
+        if hasattr(method, "ahead"):
+            method.ahead(observations, space, settings, settings.method)
+
+        progress("Finding the mode", 0, 0)
+        search = run.search(observations, space, settings, key.child("search"), smaller)
+        plan = method.build(search, settings.method, key.child("plan"))
+
+        def named(plan: Plan, positions: np.ndarray) -> dict[str, np.ndarray]:
+            models = estimates.models_at(plan.space, positions, observations.n, key.child("mean"))
+            return _in_user_units(space, models)
+
+        drawn = yield from run.sample(search, plan, named, key, progress)
+        found = estimates.from_sample(observations, drawn, key.child("mean"))
+        verdict = residuals.judge(innovations.residuals(observations, found.mode), sum(order))
+
+        plain = _in_user_units(space, found.models)
+        draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
+        mode = {name: x[()] for name, x in _in_user_units(space, found.mode).items()}
+        table = diagnostics.summarise(draws, mode)
+        findings += advice.on_the_chains(drawn, table, settings)
+        findings += advice.on_the_model(search, drawn, found) + verdict.findings
+        ratios = {f"calibration_{name}": x for name, x in advice.width_ratios(found).items()}
+        post = Posterior(
+            draws=draws,
+            uncalibrated_draws=plain,
+            _mode=Model.from_named(mode),
+            method=drawn.plan.method,
+            reason=drawn.plan.reason,
+            findings=findings,
+            verdict=verdict.text,
+            seconds=run.timings(began, drawn),
+            complete=drawn.draws.complete,
+            series=series,
+            settings=settings.record(),
+            stats=drawn.draws.stats,
+            details={name: float(x) for name, x in (drawn.plan.details | ratios).items()},
+        )
+    # The table is slow to make, and a posterior would make it again.
+    vars(post)["_table"] = table
+    return post

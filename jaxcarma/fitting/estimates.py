@@ -1,0 +1,50 @@
+"""From the chains' positions to models, with the mean and the sandwich adjustment."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcarma.fitting import sandwich
+from jaxcarma.fitting.plan import Sample
+from jaxcarma.likelihood.observations import Observations
+from jaxcarma.parameters.carma import CarmaSpace
+from jaxcarma.process.full_model import Model
+from jaxcarma.process.model import spectral_density
+from jaxcarma.runtime.keys import Key
+
+
+class Estimates(NamedTuple):
+    """In standard units."""
+
+    mode: Model
+    models: Model
+    sandwich: sandwich.Sandwich
+    adjusted: Model
+
+
+def models_at(space: CarmaSpace, positions: np.ndarray, n: int, key: Key) -> Model:
+    """A spectral likelihood leaves out frequency zero, which alone tells of the mean. The mean is
+    then drawn here: it is normal, about the sample mean, with variance 2 pi f(0) / N."""
+    models = space.model(positions)
+    if "mean" in space:
+        return models
+    # The aliases of frequency zero change little over a posterior, so one model's serve for all.
+    centre = space.process(np.median(positions.reshape(-1, positions.shape[-1]), axis=0))
+    aliases = 4 * np.pi * spectral_density(centre, 2 * np.pi * np.arange(1.0, 2000.0)).sum()
+    process = models.process
+    long_run = process.sigma2 / process.alpha[..., -1] ** 2 + aliases + process.noise
+    normal = key.generator().standard_normal(long_run.shape)
+    return Model.from_named(models.named() | {"mean": normal * np.sqrt(long_run / n)})
+
+
+def from_sample(observations: Observations, drawn: Sample, key: Key) -> Estimates:
+    space, positions, n = drawn.plan.space, drawn.draws.positions, observations.n
+    adjustment = sandwich.estimate(observations, drawn.plan, positions)
+    return Estimates(
+        space.model(drawn.plan.modes[0].position),
+        models_at(space, positions, n, key),
+        adjustment,
+        models_at(space, adjustment.apply(positions), n, key),
+    )

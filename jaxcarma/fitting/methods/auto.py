@@ -1,0 +1,68 @@
+"""The default: the paper's subsampler where it is right, and an exact likelihood elsewhere."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from jaxcarma.fitting.methods import METHODS, spectral, subsampled
+from jaxcarma.fitting.plan import Plan, Search
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.observations import Observations
+from jaxcarma.parameters.carma import CarmaSpace
+from jaxcarma.runtime.keys import Key
+from jaxcarma.sampling.samplers import SAMPLERS
+
+LONG = 50_000
+"""From here, a sample of 1% of the frequencies is at least 250 of them."""
+SHORT = 64
+"""Below this the filter is the cheaper exact method."""
+LONG_WITH_HOLES = 5_000
+SMALL_SHARE = 0.05
+_PLAIN_LEAK = 100.0
+
+
+def _choice(observations: Observations, space: CarmaSpace, settings: Settings) -> tuple[str, str]:
+    """The method and the reason, as far as they are known before the mode is."""
+    if observations.features:
+        fault = f"the series has {observations.irregularity}"
+        if observations.features <= METHODS["exact"].accepts and observations.n >= LONG_WITH_HOLES:
+            return "exact", f"{fault}, for which the Kalman filter corrects it"
+        return "kalman", fault
+    if observations.n < SHORT:
+        return "kalman", "the series is very short"
+    if observations.n < LONG:
+        return "exact", f"subsampling gains nothing below {LONG:,} values"
+    if SAMPLERS[settings.sampler].gradients or "mean" in space.given:
+        return "exact", "subsampling allows neither NUTS nor a prior for the mean"
+    return "subsample", "the series is long and complete"
+
+
+def ahead(observations: Observations, space: CarmaSpace, settings: Settings, name: str) -> None:
+    name = _choice(observations, space, settings)[0]
+    if name == "subsample" and observations.leakage > _PLAIN_LEAK:
+        name = "exact"
+    METHODS[name].load().ahead(observations, space, settings, name)
+
+
+def build(search: Search, name: str, key: Key) -> Plan:
+    def because(method: str, reason: str) -> Plan:
+        return dataclasses.replace(METHODS[method].load().build(search, method, key), reason=reason)
+
+    method, reason = _choice(search.observations, search.space, search.settings)
+    if method != "subsample":
+        return because(method, reason)
+    plan = subsampled.smooth_plan(search, method)
+    if (distance := plan.details["distance_from_exact"]) > spectral.SAFE_SHIFT:
+        return because(
+            "exact", f"the Whittle posterior is about {distance:.2g} sd from the exact one"
+        )
+    design = subsampled.first_design(search, plan, key)
+    if design.share > SMALL_SHARE and search.settings.subsample_size is None:
+        return because(
+            "exact", f"an accurate estimator would need {design.share:.0%} of the frequencies"
+        )
+    reason += (
+        f", the Whittle mode is {distance:.2f} sd from the exact one, and a small subsample "
+        "estimates the likelihood accurately"
+    )
+    return dataclasses.replace(subsampled.estimated(plan, design), reason=reason)

@@ -1,0 +1,20 @@
+"""The Kalman filter: exact for any series, at a cost that grows with its length."""
+
+from __future__ import annotations
+
+from jaxcarma.fitting import ahead as compile_ahead
+from jaxcarma.fitting import modes
+from jaxcarma.fitting.plan import Plan, Search
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.observations import Observations
+from jaxcarma.parameters.carma import CarmaSpace
+from jaxcarma.runtime.keys import Key
+from jaxcarma.sampling.target import Target
+
+
+def ahead(observations: Observations, space: CarmaSpace, settings: Settings, name: str) -> None:
+    compile_ahead.sampling(observations, space, Target(space, observations.kalman), settings)
+
+
+def build(search: Search, name: str, key: Key) -> Plan:
+    return modes.in_time_domain(search, search.observations.kalman, key).plan(name)

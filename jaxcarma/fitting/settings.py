@@ -1,0 +1,144 @@
+"""The checked settings of one fit. Each field is a keyword of `fit` and, if it has a line of help,
+a flag of the command line."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcarma.checks import check_order, whole_number
+from jaxcarma.errors import InputError
+from jaxcarma.fitting.methods import METHODS
+from jaxcarma.sampling.samplers import SAMPLERS
+
+MAX_FITTED_ORDER = 10
+MAX_FITTED_K = 10_000
+MAX_CHAINS = 4096
+MAX_STORED_DRAWS = 20_000_000
+FEWEST_DRAWS = 4
+"""Split R-hat needs two halves of two."""
+SURVEY_DRAWS = SURVEY_WARMUP = 1000
+"""The defaults for many series, whose draws must all fit in memory."""
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; it is {value!r}.")
+
+
+def _checked_order(order: Any) -> tuple[int, int] | str:
+    if isinstance(order, str) and order == "auto":
+        return order
+    if not isinstance(order, tuple | list | np.ndarray) or np.shape(order) != (2,):
+        raise InputError(f'order must be a pair (p, q) or "auto", but it is {order!r}.')
+    p, q = whole_number("p", order[0], 1), whole_number("q", order[1], 0)
+    check_order(p, q, MAX_FITTED_ORDER)
+    return p, q
+
+
+def _checked_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, but it is {value!r}.")
+    return bool(value)
+
+
+def _setting(default: Any, kind: type, help: str = "", **more: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"kind": kind, "help": help, **more})
+
+
+def _count(default: int | None, least: int, most: int | None, help: str) -> Any:
+    return _setting(default, int, help, range=(least, most))
+
+
+def _parameter(help: str) -> Any:
+    """It switches on the block of the same name, in `jaxcarma.parameters.blocks.OPTIONAL`."""
+    return _setting(False, bool, help, parameter=True)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`jaxcarma.fit` describes each. All are checked before any series is looked at."""
+
+    order: Any = _setting((2, 1), tuple)
+    method: str = _setting("auto", str, f"One of {', '.join(METHODS)}.")
+    K: int | None = _count(
+        None, 0, MAX_FITTED_K, "Truncate the aliasing sum at |j| <= K. The default is exact."
+    )
+    chains: int = _count(4, 1, MAX_CHAINS, "The number of chains.")
+    draws: int = _count(10_000, FEWEST_DRAWS, None, "Draws kept from each chain.")
+    ess: int | None = _count(None, 1, None, "Stop at this effective sample size, or at --draws.")
+    warmup: int = _count(3_000, 0, None, "Steps that tune the proposals.")
+    seed: int = _count(0, 0, None, "The random seed.")
+    noise: bool = _parameter("Fit the variance of white observation noise.")
+    calibrate: bool = _setting(False, bool, "Adjust the intervals for a driver with jumps.")
+    prior: Any = _setting("default", str, "default or paper.")
+    max_p: int = _count(3, 1, MAX_FITTED_ORDER, "The largest p that order selection tries.")
+    sampler: str = _setting("mixed", str, f"One of {', '.join(SAMPLERS)}.")
+    groups: int | None = _count(None, 2, None, "The paper's G.")
+    subsample_size: int | None = _count(
+        None, 2, 100_000, "The paper's m. By default it sizes itself."
+    )
+    quadrature: bool | None = _setting(None, bool)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", _checked_order(self.order))
+        for field in dataclasses.fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if field.metadata["kind"] is int:
+                object.__setattr__(self, name, whole_number(name, value, *field.metadata["range"]))
+            elif field.metadata["kind"] is bool:
+                object.__setattr__(self, name, _checked_flag(name, value))
+        for name in ("draws", "warmup"):
+            whole_number(f"chains x {name}", self.chains * getattr(self, name), 0, MAX_STORED_DRAWS)
+        if self.order == "auto" and isinstance(self.prior, Mapping):
+            raise InputError('A prior of your own belongs to one order: give it, not "auto".')
+        self._check_method()
+
+    def _check_method(self) -> None:
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("method", self.method, METHODS)
+        if unused := self.unused_by(self.method):
+            takers = ", ".join(name for name, one in METHODS.items() if unused[0] in one.options)
+            raise InputError(
+                f"{unused[0]} has no meaning for method {self.method!r}. It is for: {takers}."
+            )
+        if METHODS[self.method].random and SAMPLERS[self.sampler].gradients:
+            raise InputError('NUTS needs a likelihood that is not estimated. Use method="exact".')
+
+    def unused_by(self, method: str) -> list[str]:
+        """The options that were given, and that this method does not take."""
+        options = {name for one in METHODS.values() for name in one.options}
+        given = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not None]
+        return [name for name in given if name in options - set(METHODS[method].options)]
+
+    @property
+    def parameters(self) -> list[str]:
+        """The optional parameters that are fitted."""
+        fields = dataclasses.fields(self)
+        return [f.name for f in fields if f.metadata.get("parameter") and getattr(self, f.name)]
+
+    def record(self) -> dict[str, Any]:
+        """In plain values. A user's prior is only described."""
+        record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if not isinstance(self.prior, str):
+            record["prior"] = {name: _describe(stated) for name, stated in self.prior.items()}
+        return record | {"order": self.order if self.order == "auto" else list(self.order)}
+
+
+def from_keywords(function: str, **given: Any) -> Settings:
+    if unknown := sorted(given.keys() - {field.name for field in dataclasses.fields(Settings)}):
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
+    return Settings(**given)
+
+
+def _describe(stated: Any) -> str:
+    if isinstance(stated, list | tuple):
+        return f"[{', '.join(map(_describe, stated))}]"
+    known = [name for name in stated.arg_constraints if hasattr(stated, name)]
+    arguments = (f"{name}={np.asarray(getattr(stated, name)).tolist()}" for name in known)
+    return f"{type(stated).__name__}({', '.join(arguments)})"

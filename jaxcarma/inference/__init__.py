@@ -1,1 +1,0 @@
-"""From a likelihood to posterior draws: priors, the mode, the kernel, chains, the order."""

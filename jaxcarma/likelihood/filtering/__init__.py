@@ -1,0 +1,1 @@
+"""The Kalman filter and smoother: likelihoods and predictions in the time domain."""

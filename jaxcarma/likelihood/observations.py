@@ -1,0 +1,140 @@
+"""A series in standard units: mean zero, variance one, and one time unit between values.
+
+All inference runs in these units, so a change of the user's units can only rescale its result.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcarma.errors import InputError
+from jaxcarma.likelihood.filtering import kalman_filter
+from jaxcarma.likelihood.spectral import fourier
+from jaxcarma.process.full_model import Units
+
+_LONGEST_STRETCH = 8.0
+"""Intervals that a gap shrinks to when uneven times are laid on a grid for starting values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    values: Float[np.ndarray, " time"]
+    """NaN marks a hole."""
+    times: Float[np.ndarray, " time"] | None
+    yerr: Float[np.ndarray, " time"] | None
+    units: Units
+
+    @functools.cached_property
+    def holes(self) -> int:
+        return int(np.isnan(self.values).sum())
+
+    @property
+    def n(self) -> int:
+        return len(self.values) - self.holes
+
+    @property
+    def span(self) -> float:
+        return float(len(self.values) if self.times is None else self.times[-1] + 1)
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The shortest gap of which there are many: uneven times see past the median gap."""
+        return 1.0 if self.times is None else float(np.quantile(np.diff(self.times), 0.1))
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What a method must accept in order to take this series."""
+        present = {
+            "holes": self.holes,
+            "times": self.times is not None,
+            "errors": self.yerr is not None,
+        }
+        return frozenset(name for name, has in present.items() if has)
+
+    @property
+    def irregularity(self) -> str:
+        """What keeps the series from a Fourier transform; empty if nothing does."""
+        if self.times is not None:
+            return "uneven times"
+        if self.yerr is not None:
+            return "measurement errors"
+        return f"{self.holes:,} missing value{'s' * (self.holes > 1)}" if self.holes else ""
+
+    @functools.cached_property
+    def fourier(self) -> fourier.Fourier:
+        """The transform. For an irregular series it is of an interpolation, and is then good only
+        for starting values."""
+        return fourier.transform(self._interpolated(), 1.0)
+
+    def _interpolated(self) -> np.ndarray:
+        if self.times is None:
+            if not self.holes:
+                return self.values
+            seen = np.flatnonzero(~np.isnan(self.values))
+            return np.interp(np.arange(len(self.values)), seen, self.values[seen])
+        grid = np.arange(max(math.floor(self.grid_times[-1]) + 1, 8))
+        return np.interp(grid, self.grid_times, self.values)
+
+    @functools.cached_property
+    def grid_times(self) -> np.ndarray:
+        """Uneven times, with long gaps shortened if a grid over them would be huge."""
+        assert self.times is not None
+        if self.span <= _LONGEST_STRETCH * self.n:
+            return self.times
+        return np.append(0, np.cumsum(np.minimum(np.diff(self.times), _LONGEST_STRETCH)))
+
+    @functools.cached_property
+    def kalman(self) -> kalman_filter.Kalman:
+        gaps = 1.0 if self.times is None else kalman_filter.gaps_before(self.times)
+        return kalman_filter.build(self.values, gaps, self.yerr, padded=True)
+
+    def strongest_frequencies(self) -> list[float]:
+        """Peaks of the transform at the values' own times, which interpolation would smear."""
+        seen = np.flatnonzero(~np.isnan(self.values))[:2000]
+        times = seen * 1.0 if self.times is None else self.times[seen]
+        lowest, highest = math.pi / (times[-1] - times[0]), math.pi / self.resolution
+        omega = np.linspace(lowest, highest, int(min(2 * highest / lowest, 4000)))
+        power = np.abs(
+            [np.exp(1j * w * times) @ np.diff(self.values[seen], prepend=0) for w in omega]
+        )
+        return omega[np.argsort(-power)[:16]].tolist()
+
+    @functools.cached_property
+    def leakage(self) -> float:
+        return leakage(self.fourier)
+
+
+def leakage(transform: fourier.Fourier) -> float:
+    """The largest excess of the periodogram over a tapered one, in standard errors, among bands
+    an octave wide. Tapering removes leakage and little else."""
+    plain, tapered = transform.power(), transform.tapered().power()
+    firsts = np.append(0, 2 ** np.arange(3, math.log2(len(plain) / 1.5)).astype(int))
+    with np.errstate(all="ignore"):
+        excess = np.log(np.add.reduceat(plain, firsts) / np.add.reduceat(tapered, firsts))
+    return float(np.nan_to_num(excess * np.sqrt(np.diff(firsts, append=len(plain)))).max())
+
+
+def standardise(
+    values: np.ndarray,
+    delta: float,
+    times: np.ndarray | None = None,
+    yerr: np.ndarray | None = None,
+) -> Observations:
+    with np.errstate(all="ignore"):
+        centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
+    if not 1e-100 < scale < 1e100:
+        raise InputError(
+            f"The series' standard deviation is {scale:g}, too extreme for its square to be held "
+            "in a float. Change its units."
+        )
+    return Observations(
+        (values - centre) / scale,
+        None if times is None else (times - times[0]) / delta,
+        None if yerr is None else yerr / scale,
+        Units(delta, scale, centre),
+    )

@@ -1,0 +1,1 @@
+"""Likelihoods in the frequency domain."""

@@ -1,0 +1,258 @@
+"""A Gaussian CARMA series as a numpyro distribution."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import Distribution, constraints
+
+from jaxcarma.checks import whole_number
+from jaxcarma.errors import InputError
+from jaxcarma.fitting.methods import METHODS
+from jaxcarma.likelihood.batches import common_shape, over_batch, real_array
+from jaxcarma.process.model import CARMA, is_traced, rescale, unchecked
+from jaxcarma.process.paths import gaussian_path, square_root
+from jaxcarma.process.polynomials import is_stable, namespace
+from jaxcarma.runtime import backend
+from jaxcarma.runtime.arrays import AnyArray
+
+_ONLY_KALMAN = 'Use likelihood="kalman", which handles them exactly.'
+
+
+class _Design(NamedTuple):
+    """How a series is observed. Either ``delta`` or ``gaps`` is None, and the others may be."""
+
+    delta: Float[AnyArray, "*batch"]
+    gaps: Float[AnyArray, "*batch time"]
+    yerr: Float[AnyArray, "*batch time"]
+    trend: Float[AnyArray, "*batch time"]
+
+    def own_axes(self) -> _Design:
+        counts = (0, 1, 1, 1)
+        return _Design(*(None if x is None else k for x, k in zip(self, counts, strict=True)))
+
+
+_MODEL_AXES = unchecked(1, 1, 0, 0, 0)
+
+
+class CARMADistribution(Distribution):
+    """``n`` values of a stationary Gaussian CARMA process, with the model's mean and noise.
+
+    Args:
+        model: A `CARMA`, or a batch of them.
+        delta: The sampling interval. Give it with ``n``, or give ``times``.
+        n: The length of a series.
+        times: Strictly increasing times, along the last axis.
+        yerr: Standard deviations of known measurement errors: one, or one for each value.
+        trend: Added to the model's mean: one number, or one for each value. In a regression it is
+            the linear predictor.
+        likelihood: "kalman" or "exact" for the Gaussian density; "whittle" or "debiased" for an
+            approximation to it on the same scale. Only "kalman" takes ``times``, ``yerr`` and
+            missing values (NaN). The choice has no effect on `sample`.
+
+    The leading axes of all arguments broadcast to the batch shape. Concrete arguments are checked.
+    Traced ones cannot be, so `log_prob` is minus infinity for an impossible model, and NaN for
+    data that it cannot use.
+    """
+
+    support = constraints.real_vector
+    pytree_data_fields = ("model", "_design")
+    pytree_aux_fields = ("likelihood",)
+
+    def __init__(
+        self,
+        model: CARMA,
+        delta: Any = None,
+        n: int | None = None,
+        *,
+        times: Any = None,
+        yerr: Any = None,
+        trend: Any = None,
+        likelihood: str = "kalman",
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(model, CARMA):
+            raise InputError(f"model must be a jaxcarma.CARMA, not {type(model).__name__}.")
+        if (delta is None) == (times is None):
+            raise InputError("Give either delta and n, or times; not both or neither.")
+        gaps = None if times is None else _gaps(times)
+        n = whole_number("n", gaps.shape[-1] if n is None and gaps is not None else n, 1)
+        if gaps is not None and gaps.shape[-1] != n:
+            raise InputError(f"times has {gaps.shape[-1]} values, but n is {n}.")
+        _check_likelihood(likelihood, n, times is not None or yerr is not None)
+        design = _Design(
+            None if delta is None else _interval(delta),
+            gaps,
+            None if yerr is None else _errors(yerr, n),
+            None if trend is None else _along_series("trend", trend, n),
+        )
+        self.model, self._design, self.likelihood = model, design, likelihood
+        shapes = {
+            "times" if name == "gaps" else name: x.shape[: x.ndim - own]
+            for name, x, own in zip(design._fields, design, design.own_axes(), strict=True)
+            if x is not None
+        }
+        batch = common_shape(model=model.alpha.shape[:-1], **shapes)
+        super().__init__(batch, (n,), validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws from the stationary distribution, differentiable in the parameters."""
+        *batch, n = self.shape(tuple(sample_shape))
+        normals = jax.random.normal(key, (*batch, self.model.order[0] + 1, n))
+        return _sample(self.model, self._design, normals, backend.tuning().parallel)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """The log-density of the values that are not NaN. It needs float64."""
+        backend.require_float64()
+        value = real_array("The series", value)
+        if value.shape[-1:] != self.event_shape:
+            raise InputError(
+                f"The series has shape {value.shape}, but its last axis must hold "
+                f"n = {self.event_shape[0]} values."
+            )
+        common_shape(distribution=self.batch_shape, series=value.shape[:-1])
+        if not is_traced(value):
+            self._check_holes(np.isnan(value))
+        return _log_prob(self.model, self._design, value, self.likelihood, backend.tuning())
+
+    def _check_holes(self, missing: np.ndarray) -> None:
+        if missing.any() and not _is_irregular(self.likelihood):
+            raise InputError(
+                f"The series has missing values, which the {self.likelihood} likelihood cannot "
+                f"take. {_ONLY_KALMAN}"
+            )
+        for name in ("yerr", "trend"):
+            x = getattr(self._design, name)
+            if x is not None and not is_traced(x) and (np.isnan(x) & ~missing).any():
+                raise InputError(f"{name} is NaN where the series has a value.")
+
+    @property
+    def mean(self) -> Array:
+        trend = 0.0 if self._design.trend is None else self._design.trend
+        return jnp.broadcast_to(self.model.mean[..., None] + trend, self.shape())
+
+    @property
+    def variance(self) -> Array:
+        errors = 0.0 if self._design.yerr is None else self._design.yerr**2
+        total = (self.model.variance + self.model.noise)[..., None] + errors
+        return jnp.broadcast_to(total, self.shape())
+
+
+def _is_irregular(name: str) -> bool:
+    """Holes count as uneven times here: a traced series cannot be corrected for them."""
+    return "times" in METHODS[name].accepts
+
+
+def _check_likelihood(name: Any, n: int, irregular: bool) -> None:
+    known = [key for key, method in METHODS.items() if method.density]
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"likelihood must be one of {', '.join(known)}, but it is {name!r}.")
+    if _is_irregular(name):
+        return
+    if irregular:
+        raise InputError(f"The {name} likelihood takes neither times nor yerr. {_ONLY_KALMAN}")
+    whole_number(f"For the {name} likelihood, n", n, 3)
+
+
+def _interval(delta: Any) -> Any:
+    delta = real_array("delta", delta)
+    if not is_traced(delta) and not (delta > 0).all():
+        raise InputError(f"delta must be positive, but it is {delta.min():g}.")
+    return delta
+
+
+def _along_series(name: str, values: Any, n: int) -> Any:
+    array = real_array(name, values)
+    if array.shape[-1:] not in ((), (1,), (n,)):
+        raise InputError(
+            f"{name} has shape {array.shape}, but its last axis must hold n = {n} values, or one."
+        )
+    return namespace(array).broadcast_to(array, (*array.shape[:-1], n))
+
+
+def _errors(yerr: Any, n: int) -> Any:
+    yerr = _along_series("yerr", yerr, n)
+    if not is_traced(yerr) and (yerr < 0).any():
+        raise InputError(f"yerr must be zero or more, but it is {np.nanmin(yerr):g}.")
+    return yerr
+
+
+@jax.custom_jvp
+def _constant(times: Array) -> Array:
+    return times
+
+
+@_constant.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    # The state space treats gaps as data, so their derivative would come out as zero.
+    raise InputError(
+        "times cannot depend on a parameter that is differentiated. To stretch time, scale the "
+        "model's coefficients, or use delta."
+    )
+
+
+def _gaps(times: Any) -> Any:
+    """The time before each value. The first has none, and repeats the second's."""
+    times = real_array("times", times)
+    if times.ndim == 0:
+        raise InputError("times must hold a time for each value, but it is one number.")
+    xp = namespace(times)
+    gaps = xp.diff(_constant(times) if is_traced(times) else times)
+    if not is_traced(gaps) and not (gaps > 0).all():
+        *row, before = np.argwhere(~(gaps > 0))[0].tolist()
+        where = (*row, before + 1) if row else before + 1
+        raise InputError(f"times must increase strictly, but they do not at position {where}.")
+    return xp.concatenate([gaps[..., :1] if gaps.size else xp.ones_like(times), gaps], axis=-1)
+
+
+def _fluctuation(model: CARMA, design: _Design) -> tuple[CARMA, Array]:
+    """The model about zero, with ``delta`` as its time unit; and the mean of each value."""
+    mean = model.mean + (0.0 if design.trend is None else design.trend)
+    unit = 1.0 if design.delta is None else design.delta
+    centred = unchecked(model.alpha, model.beta, model.sigma2, model.noise, jnp.zeros_like(unit))
+    return rescale(centred, 1 / unit), mean
+
+
+def _is_possible(model: CARMA) -> Array:
+    return is_stable(model.alpha) & (model.sigma2 > 0) & (model.noise >= 0)
+
+
+def _is_usable(design: _Design) -> Array:
+    return ((design.gaps if design.delta is None else design.delta) > 0).all()
+
+
+@functools.partial(jax.jit, static_argnames="parallel")
+def _sample(model: CARMA, design: _Design, normals: Array, parallel: bool) -> Array:
+    def one(model: CARMA, design: _Design, normals: Array) -> Array:
+        centred, mean = _fluctuation(model, design)
+        gaps = jnp.ones(()) if design.gaps is None else design.gaps
+        yerr = 0.0 if design.yerr is None else design.yerr
+        y = mean + gaussian_path(centred, gaps, normals[1:], parallel)
+        y += square_root(model.noise + yerr**2) * normals[0]
+        return jnp.where(_is_possible(model) & _is_usable(design) & (yerr >= 0), y, jnp.nan)
+
+    return over_batch(one, (model, design, normals), (_MODEL_AXES, design.own_axes(), 2))
+
+
+# The tuning picks the Kalman filter's form while this is traced, so it is part of the cache's key.
+@functools.partial(jax.jit, static_argnames=("likelihood", "tuning"))
+def _log_prob(model: CARMA, design: _Design, y: Array, likelihood: str, tuning: Any) -> Array:
+    density = METHODS[likelihood].load_density()
+
+    def one(model: CARMA, design: _Design, y: Array) -> Array:
+        centred, mean = _fluctuation(model, design)
+        missing = jnp.isnan(y) & _is_irregular(likelihood)
+        yerr = None if design.yerr is None else jnp.where(missing, 0, design.yerr)
+        # A NaN in the mean must not pass for a hole in the series.
+        usable = _is_usable(design) & (missing | ~jnp.isnan(y - mean)).all()
+        usable &= yerr is None or (yerr >= 0).all()
+        total = density(centred, y - mean, design.gaps, yerr)
+        return jnp.where(usable, jnp.where(_is_possible(model), total, -jnp.inf), jnp.nan)
+
+    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))

@@ -1,0 +1,1 @@
+"""The parameters of a model: their coordinates, priors and starting values."""

@@ -1,0 +1,172 @@
+"""The words of each finding about a fit. Each says what to do. Reading has its own, in data/."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcarma.errors import Finding
+
+ENOUGH_ESS, HIGHEST_RHAT = 400, 1.01
+_LOWER_ORDER = 'The order is probably too high: lower it, or use order="auto".'
+
+
+def _unsafe_method(method: str, K: int | None, distance: float) -> str:
+    cause = "leakage" if K is None else f"leakage or truncation at K = {K}"
+    return (
+        f"Method {method!r} is unsafe on this series: {cause} puts its posterior about "
+        f'{distance:.2g} sd from the exact one. Use method="exact".'
+    )
+
+
+def _noisy_estimator(variance: float, by_hand: bool) -> str:
+    remedy = "Leave subsample_size unset, to size it" if by_hand else 'Use method="whittle"'
+    return (
+        f"The likelihood estimator is noisy: its variance reaches {variance:.3g} within the "
+        f"posterior, and above about 1 chains stick and the posterior is biased. {remedy}."
+    )
+
+
+def _fast_root(p: int) -> str:
+    remedy = _LOWER_ORDER if p > 1 else "The series is close to white noise."
+    return (
+        "The mode is on a boundary: a root is faster than the sampling can show, so the prior "
+        f"decides it. {remedy}"
+    )
+
+
+def _unused_option(method: str, options: list[str]) -> str:
+    return (
+        f'The method that ran, "{method}", makes no use of {" or ".join(options)}. To use what '
+        'you gave, name method="subsample".'
+    )
+
+
+WORDS: dict[str, str | Callable[..., str]] = {
+    # The chains.
+    "high_rhat": (
+        f"The chains disagree: R-hat is {{rhat:.3f}} for {{parameter}}, above {HIGHEST_RHAT}. "
+        "Raise warmup and draws; if that does not help, lower the order."
+    ),
+    "low_ess": (
+        "The effective sample size (ESS) is only {ess:.0f} for {parameter}, below "
+        f"{ENOUGH_ESS}, so the intervals are imprecise. Raise draws."
+    ),
+    "ess_not_reached": (
+        "The effective sample size (ESS) is {ess:,.0f} for {parameter}, short of the {wanted:,} "
+        "that was asked for. A chain stops at draws={draws:,}: raise that."
+    ),
+    "divergences": (
+        "{count:,} NUTS steps diverged, so part of the posterior may be missed. Compare with the "
+        "default sampler."
+    ),
+    "incomplete": (
+        "The run is incomplete: it was interrupted after {done:,} of {draws:,} draws in each "
+        "chain. Run it again for the rest."
+    ),
+    # The likelihood's approximations.
+    "unchecked_likelihood": (
+        "The likelihood was not shown to be accurate at these draws. Run the fit again."
+    ),
+    "failed_check": (
+        "The likelihood's approximation failed its check at these draws, and the interruption "
+        "prevented a rerun with a better one. Do not rely on them: run the fit again."
+    ),
+    "unsafe_method": _unsafe_method,
+    "noisy_estimator": _noisy_estimator,
+    "inaccurate_holes": (
+        "The correction for the holes is off by about {error:.2g} in the log-likelihood, and "
+        'posterior means may be off by as many sd. Use method="kalman".'
+    ),
+    "truncation": (
+        "At K = {K} the aliasing sum is off by up to {error:.2g}, above the tolerance of "
+        "{tolerance:.2g}, which may bias the posterior. Give a larger K."
+    ),
+    "leakage": (
+        "The periodogram shows leakage, which biases a Whittle posterior. Sample the series less "
+        "finely, or fit a CARMA model, which has an exact likelihood."
+    ),
+    "unused_option": _unused_option,
+    # The posterior's shape.
+    "slow_ridge": (
+        "The mode is on a ridge: a root of alpha and one of beta are both slower than the series "
+        f"can show. {_LOWER_ORDER}"
+    ),
+    "near_unit_root": (
+        "The mode is at the boundary of stationarity: the slowest time scale is about as long as "
+        "the series, so the prior decides it. Remove a trend or a fixed cycle first, or "
+        "difference the series."
+    ),
+    "fast_root": _fast_root,
+    "cancelling_roots": (
+        f"The mode is on a ridge: a root of alpha nearly cancels one of beta. {_LOWER_ORDER}"
+    ),
+    "loose_root": (
+        "The mode is on a ridge: the data fix one of the roots only to within a factor of "
+        f"{{factor:.0f}}. {_LOWER_ORDER}"
+    ),
+    "several_modes": (
+        "The posterior has several modes; the one reported holds {share:.0%} of the draws. Means "
+        "and sds describe it poorly: look at the marginals, and compare other models."
+    ),
+    "unmixed_modes": (
+        'The posterior has several modes, and the sampler "{sampler}" may not move between them, '
+        'so their shares of the draws can be wrong. Use sampler="mixed".'
+    ),
+    "likelier_alias": (
+        "An alias of the resonance, above the Nyquist frequency, is about {odds:,.0f} times as "
+        "probable as the one reported. The data can hardly tell them apart: give a prior for "
+        "alpha if you know which it is."
+    ),
+    "prior_boundary": (
+        "The posterior of {parameter} is piled against the boundary of its prior, which therefore "
+        "decides it. Widen that prior, or use the default."
+    ),
+    "no_noise": (
+        "No observation noise was detected: its posterior gives only an upper limit. A fit "
+        "without noise is simpler and as good."
+    ),
+    "order_at_limit": (
+        "The best order has p = {max_p}, the largest that was tried. A larger max_p may find a "
+        "better one."
+    ),
+    # The driver and the residuals.
+    "needs_calibration": (
+        "The intervals assume a Brownian driver, and the data disagree: calibration would "
+        "multiply the width for {parameter} by {ratio:.2f}. Use calibrate=True (--calibrate)."
+    ),
+    "calibration_failed": (
+        "The scores at the mode are not finite, so the draws are not calibrated. Try a lower order."
+    ),
+    "rough_calibration": (
+        "The series is short against the model's memory, so the calibration misses the slowest "
+        "part of the scores' variance. Treat the slow roots' intervals as rough."
+    ),
+    "correlated_residuals": (
+        "The residuals reject the model: they are autocorrelated, most at lag {lag} "
+        "({correlation:+.3f}; p < {p_bound:.1g}). Try a higher order or observation noise, or "
+        "remove a trend or cycle first."
+    ),
+    "infinite_variance": (
+        "The residuals' tails suggest infinite variance (tail index {tail_index:.1f}), for which "
+        "neither the posterior nor its calibration holds. Look for outliers, or transform the "
+        "series."
+    ),
+    # A survey.
+    "failed_series": (
+        "{count} of {total} series could not be fitted, and have an exception as their result. "
+        "The first is at index {first}: {error}"
+    ),
+    "doubtful_series": (
+        "{count} of {total} fits have warnings: read each result's `warnings`. The first is at "
+        "index {first}."
+    ),
+}
+
+
+def finding(code: str, **values: Any) -> Finding:
+    values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
+    words = WORDS[code]
+    return Finding(code, words(**values) if callable(words) else words.format(**values), values)

@@ -1,0 +1,80 @@
+"""What a fit found, as data. `Posterior` adds the methods that draw, predict and save."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcarma.checks import whole_number
+from jaxcarma.data import Series
+from jaxcarma.errors import Finding
+from jaxcarma.likelihood.filtering import innovations
+from jaxcarma.likelihood.observations import Observations, standardise
+from jaxcarma.parameters import blocks
+from jaxcarma.process.full_model import Model
+from jaxcarma.process.model import CARMA
+from jaxcarma.report import diagnostics, scales
+
+
+def observations_of(series: Series) -> Observations:
+    return standardise(series.values, series.delta, series.times, series.yerr)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`Posterior` describes the fields."""
+
+    draws: dict[str, Float[np.ndarray, "chain draw *coefficient"]]
+    uncalibrated_draws: dict[str, Float[np.ndarray, "chain draw *coefficient"]]
+    _mode: Model
+    method: str
+    reason: str
+    findings: list[Finding]
+    verdict: str
+    seconds: dict[str, float]
+    complete: bool
+    series: Series
+    settings: dict[str, Any]
+    stats: dict[str, Float[np.ndarray, "chain draw"]]
+    details: dict[str, float]
+
+    @property
+    def mode(self) -> CARMA:
+        return self._mode.process
+
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
+
+    @property
+    def order(self) -> tuple[int, int]:
+        return self.mode.order
+
+    @property
+    def calibrated(self) -> bool:
+        return self.settings["calibrate"]
+
+    def models(self, count: int = 100) -> CARMA:
+        """A batch of ``count`` draws, evenly spaced over the chains, for use under ``jax.vmap``."""
+        return self._models(count).process
+
+    def _models(self, count: int) -> Model:
+        return Model.from_named(diagnostics.thinned(self.draws, whole_number("count", count, 1)))
+
+    def residuals(self) -> np.ndarray:
+        """The one-step prediction errors at the mode, in standard deviations; NaN at holes."""
+        observations = observations_of(self.series)
+        mode = blocks.to_standard(self._mode, observations.units)
+        return np.array(innovations.residuals(observations, mode))
+
+    @functools.cached_property
+    def _table(self) -> diagnostics.Table:
+        return diagnostics.summarise(self.draws, self._mode.named())
+
+    @functools.cached_property
+    def _scales(self) -> list[dict[str, float]]:
+        return scales.time_scales(self.models(2000).alpha, self.mode.alpha)

@@ -1,0 +1,1 @@
+"""Optimisers and samplers for any target. Nothing here knows of CARMA."""

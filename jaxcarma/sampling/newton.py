@@ -1,0 +1,127 @@
+"""The last steps to a mode, and the Laplace approximation there, from values of the density alone.
+
+Differences along the posterior's own axes are accurate, and cost a few batched evaluations.
+Compiling the Hessian of a Kalman filter or of the exact likelihood would take far longer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+LogDensities = Callable[[np.ndarray], np.ndarray]
+
+_STEP_IN_SDS, _LONGEST_DIFFERENCE = 0.1, 3e-3
+_LEAST_CURVATURE = 0.25
+"""On a flat ridge the Laplace approximation is given a standard deviation of 2."""
+_LONGEST_MOVE = 3.0
+_MOST_ITERATIONS = 80
+_MAX_LOG_DENSITY_GAP = 20.0
+
+
+class Mode(NamedTuple):
+    position: Float[np.ndarray, " axis"]
+    log_density: float
+    axes: Float[np.ndarray, "axis axis"]
+    """Columns one standard deviation long: the covariance is axes axes'."""
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + float(np.linalg.slogdet(self.axes)[1])
+
+    def distance(self, position: np.ndarray) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.axes, position - self.position)))
+
+    def draws(self, rng: np.random.Generator, count: int, inflation: float = 1.0) -> np.ndarray:
+        return (
+            self.position + inflation * rng.standard_normal((count, len(self.axes))) @ self.axes.T
+        )
+
+
+def rivals(modes: Sequence[Mode]) -> list[Mode]:
+    """The modes that hold at least a twentieth as much as the largest."""
+    largest = max(mode.log_mass for mode in modes)
+    return [mode for mode in modes if mode.log_mass >= largest - np.log(20)]
+
+
+def derivatives_at(
+    evaluate: LogDensities, position: np.ndarray, log_density: float, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The gradient and minus the Hessian, from central differences along the rows of ``steps``."""
+    d = len(position)
+    i, j = np.triu_indices(d, 1)
+    moves = np.concatenate([steps, steps[i] + steps[j]])
+    up, down = np.split(evaluate(position + np.concatenate([moves, -moves])) - log_density, 2)
+    if not (np.isfinite(up).all() and np.isfinite(down).all()):
+        return None
+    second = -(up + down)
+    curvature = np.diag(second[:d])
+    curvature[i, j] = curvature[j, i] = (second[d:] - second[i] - second[j]) / 2
+    inverse = np.linalg.inv(steps)
+    return inverse @ (up - down)[:d] / 2, inverse @ curvature @ inverse.T
+
+
+def _moves(gradient: np.ndarray, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Newton steps of several lengths, and others bent ever more towards the gradient."""
+    damping = np.concatenate([np.zeros(7), np.geomspace(1e-2, 10 * curvatures.max() + 1, 9)])
+    stretch = np.concatenate([[1, 2, 4, 0.5, 0.2, 0.05, 0.005], np.ones(9)])
+    moves = (gradient @ directions / (curvatures + 1e-4 + damping[:, None])) @ directions.T
+    longest = np.linalg.norm(moves, axis=1) / _LONGEST_MOVE
+    return moves * (stretch / np.maximum(longest, 1))[:, None]
+
+
+def _ascend(
+    evaluate: LogDensities, position: np.ndarray, log_density: float, found: list[Mode]
+) -> Mode | None:
+    """None if the ascent joins a mode already found, or cannot come near the best of them."""
+    steps = 1e-3 * np.eye(len(position))
+    mode = Mode(position, log_density, steps)
+    for _ in range(_MOST_ITERATIONS):
+        if any(
+            other.distance(position) < 1 and log_density <= other.log_density for other in found
+        ):
+            return None
+        derivatives = derivatives_at(evaluate, position, log_density, steps)
+        if derivatives is None:
+            steps = steps / 8
+            continue
+        values, directions = np.linalg.eigh(derivatives[1])
+        trials = position + _moves(derivatives[0], np.abs(values), directions)
+        reached = evaluate(trials)
+        gain = max(reached.max() - log_density, 0.0)
+        if gain > 0:
+            position, log_density = trials[reached.argmax()], float(reached.max())
+        sds = np.maximum(np.abs(values), _LEAST_CURVATURE) ** -0.5
+        mode = Mode(position, log_density, directions * sds)
+        well_scaled = np.linalg.norm(steps @ directions / sds, axis=1).max() < 4 * _STEP_IN_SDS
+        steps = (directions * np.minimum(_STEP_IN_SDS * sds, _LONGEST_DIFFERENCE)).T
+        if well_scaled and gain < 2e-4:
+            break
+        if (
+            well_scaled
+            and found
+            and log_density + 20 * gain < found[0].log_density - _MAX_LOG_DENSITY_GAP
+        ):
+            return None
+    return mode
+
+
+def refine(
+    evaluate: LogDensities, starts: np.ndarray, most: int, known: Sequence[Mode] = ()
+) -> list[Mode]:
+    """The distinct modes among ``known`` and those above the ``most`` highest starts, highest first."""
+    initial, found = evaluate(starts), list(known)
+    for row in np.argsort(-initial)[:most]:
+        if np.isfinite(initial[row]) and (
+            mode := _ascend(evaluate, starts[row], initial[row], found)
+        ):
+            found = sorted([*found, mode], key=lambda one: -one.log_density)
+    distinct: list[Mode] = []
+    for mode in found:
+        if all(other.distance(mode.position) > 2 for other in distinct):
+            distinct.append(mode)
+    return distinct
