@@ -16,11 +16,10 @@ import peers
 from cases import CARMA21, DELTA
 
 import jaxcarma as jc
-from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.likelihood import estimator
+from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.likelihood.spectral import grouping
-from jaxcarma.runtime.programs import hot_program
-from jaxcarma.runtime.programs import place
+from jaxcarma.runtime.programs import hot_program, place
 
 LOOP = 1000
 

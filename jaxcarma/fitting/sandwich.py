@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcarma.fitting import scores
-from jaxcarma.likelihood.observations import Observations, Plan
+from jaxcarma.fitting.plan import Plan
+from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process import polynomials
 from jaxcarma.sampling import newton, proposal
 from jaxcarma.sampling.target import log_likelihoods

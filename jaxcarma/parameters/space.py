@@ -52,7 +52,7 @@ class Space:
         return {block.name: position[..., end - block.size : end] for block, end in pairs}
 
     def join(self, coordinates: Named) -> Float[np.ndarray, "*batch axis"]:
-        """The position with these coordinates, which may be another space's, and zeros elsewhere."""
+        """The position with these coordinates, perhaps another space's, and zeros elsewhere."""
         batch = np.broadcast_shapes(*(np.shape(x)[:-1] for x in coordinates.values()))
         parts = [
             np.broadcast_to(coordinates.get(block.name, 0.0), (*batch, block.size))

@@ -72,8 +72,9 @@ def load(description: str, device: Any) -> Any:
         # Damaged machine code would crash the process, or give wrong numbers.
         if checksum != _checksum(description, body):
             return None
+        code, inputs, outputs = pickle.loads(zlib.decompress(body))
         executable = deserialize_and_load(
-            *pickle.loads(zlib.decompress(body)), backend=device.client, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None

@@ -235,7 +235,8 @@ def _entry(key: tuple) -> tuple[dict, Future, bool]:
             table: dict = _in_memory
         except identity.ForeignCode:
             table = {} if this_call is None else this_call
-        table[key] = future = Future()
+        future: Future = Future()
+        table[key] = future
         while len(table) > MOST_IN_MEMORY:
             del table[next(iter(table))]
         return table, future, True

@@ -170,7 +170,7 @@ class Ensemble:
         return self.collect()
 
     def sample(self, lengths: Lengths, report: Callable[[int], None]) -> Steps[PseudoMarginalInfo]:
-        """As many steps as are wanted. After an interruption, `collect` has those that were made."""
+        """As many steps as are wanted. After an interruption, `collect` has those so far."""
         self.blocks, wanted = [], lengths.wanted(None)
         while self.done < wanted:
             yield from self._extend(wanted, report)

@@ -111,7 +111,7 @@ def nuts(
     def collect() -> Any:
         return jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, : lengths.draws], *blocks)
 
-    wanted = lengths.wanted(None)
+    wanted, complete = lengths.wanted(None), True
     try:
         while len(blocks) * _BLOCK < wanted:
             blocks.append((yield from block(adapt=False, restart=True)))
@@ -121,5 +121,6 @@ def nuts(
     except KeyboardInterrupt:
         if not blocks:
             raise
-        return Draws(*collect(), complete=False)
-    return Draws(*collect(), complete=True)
+        complete = False
+    positions, stats = collect()
+    return Draws(positions, stats, complete)

@@ -113,7 +113,7 @@ def _ascend(
 def refine(
     evaluate: LogDensities, starts: np.ndarray, most: int, known: Sequence[Mode] = ()
 ) -> list[Mode]:
-    """The distinct modes among ``known`` and those above the ``most`` highest starts, highest first."""
+    """The distinct modes, highest first: ``known``, and those above the ``most`` best starts."""
     initial, found = evaluate(starts), list(known)
     for row in np.argsort(-initial)[:most]:
         if np.isfinite(initial[row]) and (

@@ -18,13 +18,13 @@ from jaxtyping import Float
 
 from jaxcarma.fitting import modes
 from jaxcarma.fitting.methods import accuracy
-from jaxcarma.fitting.plan import Check, Search
+from jaxcarma.fitting.plan import Check, Plan, Search
 from jaxcarma.likelihood.filtering.conditioning import smoothed
 from jaxcarma.likelihood.spectral import circulant, fourier
 from jaxcarma.process.polynomials import namespace
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.keys import Key, Plan
+from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.pytree import pytree
 from jaxcarma.sampling.target import BATCH, Target, log_likelihoods
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -125,10 +125,10 @@ def build(search: Search, name: str, key: Key) -> Plan:
 
 
 def _true_variance(plan: Plan, step: np.ndarray) -> float:
-    design, made = plan.design, plan.target.estimator  # type: ignore[union-attr]
+    design, target = plan.design, cast(Any, plan.target)
     terms = spectral.frequency_terms(plan.space, design.likelihood, plan.modes[0].position + step)
     sums = design.grouped(design.likelihood.ordinates._replace(power=terms)).power.sum(axis=1)
-    errors = (sums - made.variates(step)[: design.groups])[design.size.always :]
+    errors = (sums - target.estimator.variates(step)[: design.groups])[design.size.always :]
     return len(errors) ** 2 * float(errors.var()) / design.size.sampled
 
 

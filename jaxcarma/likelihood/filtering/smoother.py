@@ -89,7 +89,7 @@ def _backward(steps: _Step, b: Array, F: Array | None, data: Kalman) -> tuple[Ar
 
     def step_back(carry: tuple, chunk: _Step, varies: Array) -> tuple[Any, tuple[Array, Array]]:
         if not data.settles:
-            return in_full(*carry[:2], chunk)
+            return in_full(carry[0], carry[1], chunk)
         return lax.cond(carry[2] | varies, in_full, settled, *carry[:2], chunk)
 
     def run(carry: tuple, entry: tuple) -> tuple[Any, tuple[Array, Array]]:
