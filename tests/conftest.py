@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import hypothesis
@@ -10,6 +11,11 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+# Every run starts with no compiled programs, and leaves none. Its workers share the folder.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxcarma-tests-", ignore_cleanup_errors=True)
+    os.environ["JAXCARMA_CACHE"] = _cache.name
 
 DATA = os.environ.get("JAXCARMA_DATA")
 

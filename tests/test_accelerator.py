@@ -8,18 +8,17 @@ import numpy as np
 import pytest
 
 import jaxcarma as jc
-from jaxcarma.sampling import chains
-from jaxcarma.parameters import carma
-from jaxcarma.likelihood import observations
-from jaxcarma.fitting.methods import subsampling
-from jaxcarma.sampling.newton import Mode
+from jaxcarma.fitting import run
+from jaxcarma.fitting.methods import spectral, subsampled
 from jaxcarma.fitting.settings import Settings
-from jaxcarma.sampling.target import Target
-from jaxcarma.likelihood.spectral import circulant
 from jaxcarma.likelihood import estimator
-from jaxcarma.likelihood.spectral import frequency_sum
-from jaxcarma.likelihood.spectral import spectra
+from jaxcarma.likelihood.observations import standardise
+from jaxcarma.likelihood.spectral import circulant, spectra
 from jaxcarma.runtime import backend
+from jaxcarma.sampling import chains
+from jaxcarma.sampling.newton import Mode
+from jaxcarma.sampling.samplers import SWEEP
+from jaxcarma.sampling.target import Target
 
 MODE = Mode(np.zeros(4), 0.0, np.eye(4))
 
@@ -33,15 +32,13 @@ def accelerator(monkeypatch):
 
 
 def pieces(K):
-    series = problem.standardise(np.random.default_rng(0).standard_normal(4001), 1.0)
-    whole = frequency_sum.every_frequency(series.fourier, spectra.aliased(1.0, K))
-    return series, priors.carma_space(series, (2, 1), False, "default"), whole
+    series = standardise(np.random.default_rng(0).standard_normal(4001), 1.0)
+    space = run.space_for(series, (2, 1), Settings()).without(["mean"])
+    return series, space, spectral.in_full(series, spectra.aliased(1.0, K))
 
 
 def block_arguments(target):
-    return chains.Ensemble(target, [MODE], 4, np.random.default_rng(0), chains.SWEEP).next_block()[
-        1
-    ]
+    return chains.Ensemble(target, [MODE], 4, np.random.default_rng(0), SWEEP).next_call()[1:]
 
 
 def assert_exports(function, *arguments):
@@ -56,7 +53,7 @@ def assert_exports(function, *arguments):
 @pytest.mark.parametrize("K", [None, 50])
 def test_the_subsampler_exports_for_cuda(x64, accelerator, K):
     _, space, whole = pieces(K)
-    target = subsampling.placeholder(space, whole, 4, Settings())
+    target = subsampled.placeholder(space, whole, Settings())[1]
     made = target.estimator
     assert_exports(lambda made, x, u: made(x, u), made, np.zeros(4), np.zeros(made.num_auxiliary))
     assert_exports(estimator.control_variates, made.terms, made.groups, made.centre)

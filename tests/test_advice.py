@@ -7,18 +7,16 @@ import pytest
 
 import jaxcarma as jc
 from jaxcarma.cli import main
-from jaxcarma.sampling import metropolis
-from jaxcarma.fitting import modes
-from jaxcarma.fitting import scores
-from jaxcarma.fitting import selection
-from jaxcarma.fitting.plan import Job, silent
-from jaxcarma.sampling.newton import Mode
-from jaxcarma.likelihood.observations import standardise
+from jaxcarma.fitting import advice, modes, run, scores, selection
+from jaxcarma.fitting.methods import accuracy
 from jaxcarma.fitting.settings import Settings
-from jaxcarma.fitting import advice
-from jaxcarma.report import journal
-from jaxcarma.report import residuals
-from jaxcarma.fitting.assembly import Request
+from jaxcarma.likelihood.observations import standardise
+from jaxcarma.process.full_model import Model
+from jaxcarma.report import journal, residuals
+from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.progress import silent
+from jaxcarma.sampling import metropolis
+from jaxcarma.sampling.newton import Mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -29,22 +27,24 @@ def fit(**settings):
     return jc.fit(Y, 1.0, (1, 0), **{"draws": 3000, "warmup": 1000, "progress": False} | settings)
 
 
-def mentions(warnings, words):
-    return any(words in warning for warning in warnings)
+def codes(post):
+    return [finding.code for finding in post.findings]
 
 
 @pytest.mark.parametrize(
     ("advantage", "winner", "warned"), [(-3, 0, False), (5, 0, True), (11, 1, False)]
 )
 def test_the_chains_see_one_side_of_the_nyquist_frequency(advantage, winner, warned):
-    job = Job(standardise(Y, 1.0, None), (2, 0), Settings())
+    space = run.space_for(standardise(Y, 1.0), (2, 0), Settings()).without(["mean"])
     found = [
-        Mode(job.space.coordinates.position(jc.CARMA([0.1, omega**2])), height, np.eye(3))
+        Mode(space.position(Model(jc.CARMA([0.1, omega**2]), {})), height, np.eye(3))
         for omega, height in [(2.0, 0.0), (2 * np.pi - 2, advantage)]
     ]
-    (kept,) = modes._principal(job, found)
+    (kept,), findings = modes.principal(space, found, regular=True)
     assert kept is found[winner]
-    assert mentions(advice._set_aside(job, "exact"), "148 times as probable") == warned
+    assert [(f.code, round(f.values["odds"])) for f in findings] == [
+        ("likelier_alias", 148)
+    ] * warned
 
 
 @pytest.mark.parametrize(
@@ -59,12 +59,13 @@ def test_the_chains_see_one_side_of_the_nyquist_frequency(advantage, winner, war
 def test_a_mode_that_the_draws_miss_is_reported(sampler, second, at, words):
     found = [Mode(np.zeros(2), 0.0, np.eye(2)), Mode(np.full(2, 30.0), second, np.eye(2))]
     draws = found[at].draws(np.random.default_rng(0), 500)
-    warnings = advice.several_modes(found, draws[None], sampler)
-    assert mentions(warnings, words) if words else warnings == []
+    findings = advice.several_modes(found, draws[None], sampler)
+    assert [words in finding.message for finding in findings] == [True] * bool(words)
 
 
 def test_options_that_auto_leaves_unused_are_named():
-    assert mentions(fit(K=5, groups=10).warnings, "makes no use of K or groups")
+    (finding,) = fit(K=5, groups=10).findings
+    assert (finding.code, finding.values["options"]) == ("unused_option", ["K", "groups"])
 
 
 def test_scores_that_are_not_finite_never_narrow_the_intervals(monkeypatch):
@@ -78,7 +79,7 @@ def test_scores_that_are_not_finite_never_narrow_the_intervals(monkeypatch):
     monkeypatch.setattr(scores, "at_mode", spoilt)
     post = fit(calibrate=True)
     np.testing.assert_allclose(post.draws["alpha"], post.uncalibrated_draws["alpha"])
-    assert mentions(post.warnings, "not calibrated")
+    assert "calibration_failed" in codes(post)
 
 
 def press(*_):
@@ -87,9 +88,9 @@ def press(*_):
 
 def test_an_interrupt_during_the_checks_keeps_the_draws(monkeypatch):
     whole = fit()
-    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", press)
+    monkeypatch.setattr(accuracy, "spread_of_error", press)
     post = fit()
-    assert not post.complete and mentions(post.warnings, "not shown to be accurate")
+    assert not post.complete and "unchecked_likelihood" in codes(post)
     np.testing.assert_array_equal(post.draws["alpha"], whole.draws["alpha"])
 
 
@@ -98,14 +99,14 @@ def test_an_interrupted_rerun_says_that_the_check_failed(monkeypatch):
         monkeypatch.setattr(metropolis, "_warm_up", press)
         return 1.0
 
-    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", fail_then_press)
+    monkeypatch.setattr(accuracy, "spread_of_error", fail_then_press)
     post = fit()
-    assert not post.complete and mentions(post.warnings, "failed its check")
+    assert not post.complete and "failed_check" in codes(post)
 
 
 def test_a_rerun_keeps_the_distance_from_the_exact_posterior(monkeypatch):
     first, errors = fit(method="whittle"), iter([1.0, 0.0])
-    monkeypatch.setattr("jaxcarma.inference.accuracy.spread_of_error", lambda *_: next(errors))
+    monkeypatch.setattr(accuracy, "spread_of_error", lambda *_: next(errors))
     post = fit(method="whittle")
     assert post.details["refinements"] == 1
     assert post.details["distance_from_exact"] == first.details["distance_from_exact"]
@@ -116,10 +117,10 @@ def test_an_interrupt_while_exploring_again_keeps_the_unflattened_draws(monkeypa
 
     def explore(chains, adapter, length):
         chains.temper(0.5)
-        chains.run(length, press)
+        yield from chains.run(length, press)
 
     def then_find_a_tail(*arguments):
-        warm_up(*arguments)
+        yield from warm_up(*arguments)
         monkeypatch.setattr(metropolis._Adapter, "excess", lambda *_: np.inf)
         monkeypatch.setattr(metropolis, "_explore", explore)
 
@@ -135,14 +136,15 @@ def test_an_interrupt_while_exploring_again_keeps_the_unflattened_draws(monkeypa
 )
 def test_a_bad_prior_is_refused_before_any_work(order, prior):
     with pytest.raises(jc.InputError, match=r"prior must be|q <= 1|names 'beta'"):
-        Request(order, 3, Settings(prior=prior))
+        jc.fit("no series", 1.0, order, prior=prior)
 
 
 def test_selection_keeps_to_the_orders_of_the_papers_prior(monkeypatch):
     monkeypatch.setattr(
-        selection, "_maximise", lambda job, order: selection.Maximum(order, 0.0, 0.0, [])
+        selection, "_maximise", lambda search, _: selection.Maximum(search.space.order, 0, 0, [])
     )
-    chosen = selection.select(standardise(Y, 1.0, None), 3, Settings(prior="paper"), silent)
+    monkeypatch.setattr(run, "find_basins", lambda space, *_: np.zeros((1, space.size)))
+    chosen = selection.select(standardise(Y, 1.0), Settings(prior="paper"), Key(0), silent)
     assert {row.maximum.order for row in chosen.ranking} == {(1, 0), (2, 0), (2, 1), (3, 0), (3, 1)}
 
 

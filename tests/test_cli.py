@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcarma as jc
-from jaxcarma.cli import fitting
-from jaxcarma.cli import main
-from jaxcarma.cli import options
+from jaxcarma.cli import fitting, main, options
 from jaxcarma.data import ReadOptions
 
 QUICK = "--order 1,0 --draws 600 --warmup 500"
@@ -51,6 +49,8 @@ def test_fit_prints_one_json_object(run):
     ) < 4 * alpha["sd"]
     assert "1,000 values, interval 0.25, no holes" in err
     assert result["warnings"] and all(warning in err for warning in result["warnings"])
+    assert [finding["message"] for finding in result["findings"]] == result["warnings"]
+    assert "needs_calibration" in [finding["code"] for finding in result["findings"]]
 
 
 def test_fit_writes_results_that_forecast_reads(run, tmp_path):
@@ -70,7 +70,9 @@ def test_select_prints_the_orders(run):
 
 
 def test_an_unwritable_directory_is_found_before_fitting(run, monkeypatch):
-    monkeypatch.setattr(fitting, "fit_series", lambda *_: pytest.fail("it began to fit"))
+    monkeypatch.setattr(
+        "jaxcarma.fitting.single.fit_series", lambda *_: pytest.fail("it began to fit")
+    )
     assert "Cannot write" in run("fit y.csv --out y.csv/results", 2)[1]
 
 

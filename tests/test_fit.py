@@ -10,8 +10,8 @@ import scipy.stats
 from numpyro import distributions
 
 import jaxcarma as jc
-from jaxcarma.sampling import chains
 from jaxcarma.likelihood.spectral import quadrature
+from jaxcarma.sampling import chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -24,8 +24,8 @@ def fit(y=Y, delta=0.5, order=(1, 0), **settings):
     return jc.fit(y, delta, order, **{"draws": 3000, "warmup": 1000, "progress": False} | settings)
 
 
-def mentions(post, words):
-    return any(words in warning for warning in post.warnings)
+def codes(post):
+    return [finding.code for finding in post.findings]
 
 
 def integrated(y, times, log_prior):
@@ -142,7 +142,10 @@ def test_warnings_are_also_raised():
     with pytest.warns(jc.JaxcarmaWarning) as caught:
         post = fit(draws=20)
     assert [str(w.message) for w in caught] == post.warnings
-    assert mentions(post, "ESS") and caught[0].filename == __file__
+    assert [(w.message.code, w.message.values) for w in caught] == [
+        (finding.code, finding.values) for finding in post.findings
+    ]
+    assert "low_ess" in codes(post) and caught[0].filename == __file__
 
 
 def test_a_good_fit_is_silent():
@@ -153,31 +156,31 @@ def test_a_good_fit_is_silent():
 
 def test_a_random_walk_is_flagged_as_not_stationary():
     walk = np.cumsum(np.random.default_rng(0).standard_normal(4001) + 0.1)
-    assert mentions(fit(walk), "boundary of stationarity")
+    assert "near_unit_root" in codes(fit(walk))
 
 
 def test_a_prior_that_decides_the_answer_is_flagged():
     post = fit(prior={"alpha": distributions.Uniform(2.0, 3.0)})
-    assert mentions(post, "boundary of its prior")
+    assert "prior_boundary" in codes(post)
     assert post.draws["alpha"].min() > 2
 
 
 def test_infinite_variance_is_flagged():
     shocks = np.random.default_rng(0).standard_t(1.2, 4001)
-    assert mentions(fit(scipy.signal.lfilter([1], [1, -0.8], shocks)), "infinite variance")
+    assert "infinite_variance" in codes(fit(scipy.signal.lfilter([1], [1, -0.8], shocks)))
 
 
 def test_a_noisy_estimator_is_flagged():
     slow = jc.simulate(jc.CARMA([0.002]), 4001, seed=0)
     post = fit(slow, 1.0, method="subsample", groups=1000, subsample_size=2, draws=500)
-    assert post.method == "subsample" and mentions(post, "estimator is noisy")
-    assert not mentions(fit(slow, 1.0, method="subsample"), "estimator is noisy")
+    assert post.method == "subsample" and "noisy_estimator" in codes(post)
+    assert "noisy_estimator" not in codes(fit(slow, 1.0, method="subsample"))
 
 
 def test_calibration_matches_theory_under_jumps():
     y = jc.simulate(jc.CARMA([2.0]), 4001, 0.1, jc.drivers.TwoSidedPoisson(), seed=0)
     plain, calibrated = fit(y, 0.1), fit(y, 0.1, calibrate=True)
-    assert mentions(plain, "calibrate=True") and not mentions(calibrated, "calibrate=True")
+    assert "needs_calibration" in codes(plain) and "needs_calibration" not in codes(calibrated)
     np.testing.assert_array_equal(calibrated.uncalibrated_draws["sigma2"], plain.draws["sigma2"])
     # The innovations' excess kurtosis is about 1 / (rate x delta), and half of it adds variance.
     ratio = calibrated.draws["sigma2"].std() / plain.draws["sigma2"].std()
@@ -218,19 +221,29 @@ def test_a_long_series_with_holes_matches_the_filter():
 
 
 def test_an_interrupt_keeps_the_draws_so_far(monkeypatch):
-    run = chains.Ensemble.run
+    sample = chains.Ensemble.sample
 
-    def interrupted(self, steps, report):
-        def press(done):
-            if done >= 1024 and self.has_steps:
-                raise KeyboardInterrupt
+    def press(done):
+        if done >= 1024:
+            raise KeyboardInterrupt
 
-        return run(self, steps, press)
-
-    monkeypatch.setattr(chains.Ensemble, "run", interrupted)
+    monkeypatch.setattr(chains.Ensemble, "sample", lambda self, n, _: sample(self, n, press))
     post = fit(draws=50_000)
     assert not post.complete and 512 <= post.draws["sigma2"].shape[1] < 50_000
-    assert mentions(post, "incomplete") and "INCOMPLETE" in str(post)
+    assert "incomplete" in codes(post) and "INCOMPLETE" in str(post)
+
+
+@pytest.mark.parametrize("sampler", ["mixed", "nuts"])
+def test_sampling_stops_at_the_effective_sample_size_asked_for(sampler):
+    post = fit(ess=3000, draws=20_000, sampler=sampler)
+    assert post.complete and post.findings == []
+    assert 3000 <= post.summary()["ess"].min() < 9000
+    assert post.draws["sigma2"].shape[1] < 20_000
+
+
+def test_an_effective_sample_size_out_of_reach_is_reported():
+    post = fit(ess=100_000)
+    assert codes(post) == ["ess_not_reached"] and post.draws["sigma2"].shape == (4, 3000)
 
 
 HOLED = np.where(np.arange(120) == 7, np.nan, Y)
@@ -258,6 +271,11 @@ HOLED = np.where(np.arange(120) == 7, np.nan, Y)
         ({"K": 10**9}, "limit"),
         ({"draws": 10**9}, "limit"),
         ({"chains": 0}, "chains"),
+        ({"ess": 0}, "ess"),
+        (
+            {"method": "subsample", "chains": 4096, "subsample_size": 100_000},
+            "not enough memory.*chains=4,096.*subsample_size=100,000",
+        ),
         ({"noise": 0.3}, "True or False"),
         ({"prior": "flat"}, "prior must be"),
         ({"prior": {"beta": distributions.Normal()}}, "names 'beta'"),

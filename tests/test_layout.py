@@ -1,6 +1,7 @@
 """Imports point one way, and importing the package costs and changes little."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -11,10 +12,18 @@ import jaxcarma as jc
 
 ROOT = Path(jc.__file__).parent
 BASE = {"errors", "checks", "_version"}
-LAYERS = ["runtime", "process", "likelihood", "inference", "report"]
-MAY_IMPORT = {name: BASE | set(LAYERS[: k + 1]) for k, name in enumerate(LAYERS)}
-MAY_IMPORT["report"] |= {"data"}
-MAY_IMPORT |= {"data": BASE | {"data"}} | dict.fromkeys(BASE, BASE)
+BELOW = {
+    "runtime": set(),
+    "data": set(),
+    "process": {"runtime"},
+    "likelihood": {"runtime", "process"},
+    "parameters": {"runtime", "process"},
+    "sampling": {"runtime"},
+    "report": {"runtime", "data", "process", "likelihood", "parameters"},
+}
+BELOW["fitting"] = set(BELOW)
+MAY_IMPORT = {name: BASE | below | {name} for name, below in BELOW.items()}
+MAY_IMPORT |= dict.fromkeys(BASE, BASE)
 IMPURE = {"pandas", "matplotlib", "xarray", "rich", "typer", "pathlib", "sys"}
 
 
@@ -37,18 +46,52 @@ def test_imports_point_one_way(part):
     assert {name[1] for name in imports(part) if name[0] == "jaxcarma"} <= MAY_IMPORT[part]
 
 
-@pytest.mark.parametrize("part", LAYERS[:-1])
+@pytest.mark.parametrize("part", ["process", "likelihood", "parameters", "sampling"])
 def test_the_lower_layers_touch_no_file_or_screen(part):
     assert not {name[0] for name in imports(part)} & IMPURE
     assert not {node.id for node in nodes(part) if isinstance(node, ast.Name)} & {"print", "open"}
 
 
+def test_no_files_import_each_other_even_for_types():
+    def module(path):
+        return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        )
+
+    files = {module(path): path for path in ROOT.rglob("*.py")}
+    graph = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in files:
+                parts = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {part if part in files else node.module for part in parts}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
+
+
+def loaded_by(code):
+    report = "import sys; print('Loaded:', *{name.partition('.')[0] for name in sys.modules})"
+    output = subprocess.check_output([sys.executable, "-c", f"{code}\n{report}"], text=True)
+    return set(output.rpartition("Loaded:")[2].split())
+
+
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
-    code = """
-import sys, jax
+    loaded = loaded_by("""
+import jax
 before = dict(jax.config.values)
 import jaxcarma
-assert dict(jax.config.values) == before
-print(*{"pandas", "matplotlib", "numpyro", "blackjax", "optax", "xarray"} & set(sys.modules))
-"""
-    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b""
+jaxcarma.fit, jaxcarma.fit_many, jaxcarma.likelihood, jaxcarma.simulate
+assert before.items() <= dict(jax.config.values).items()
+""")
+    assert not loaded & {"pandas", "matplotlib", "numpyro", "blackjax", "optax", "xarray"}
+
+
+@pytest.mark.parametrize("words", [["--help"], ["fit", "--help"], ["--version"]], ids=" ".join)
+def test_help_does_not_import_jax(words):
+    loaded = loaded_by(f"""
+from jaxcarma.cli import main
+try:
+    main({words})
+except SystemExit as stop:
+    assert stop.code == 0
+""")
+    assert "typer" in loaded and not loaded & {"jax", "jaxlib", "pandas", "scipy"}

@@ -14,7 +14,7 @@ import pytest
 
 import jaxcarma as jc
 from jaxcarma.cli import main
-from jaxcarma.runtime import lockstep
+from jaxcarma.runtime import stepping
 from jaxcarma.runtime.programs import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
@@ -59,20 +59,26 @@ def test_bad_arguments_are_refused_at_once():
             fit_many(series, **settings)
 
 
-def test_lockstep_holds_few_items_and_leaves_no_thread():
-    double, taken = Program(lambda x: 2 * x), []
+def test_a_survey_stacks_its_series_holds_few_and_leaves_no_thread(monkeypatch):
+    monkeypatch.setattr(stepping.backend, "cores", lambda: 2)
+    double, taken = Program(lambda data, shared, chains: 2 * chains), []
 
     def items():
         for k in range(1000):
             taken.append(k)
             yield k
 
-    results = lockstep.each(lambda k: double(double(k)), items(), 2, tuple(jax.devices()[:1]))
+    def steps(k):
+        once = yield stepping.Call(double, None, None, np.array([k]))
+        return (yield stepping.Call(double, None, None, once))[0]
+
+    monkeypatch.setattr(double, "compile", lambda *_: pytest.fail("a series ran alone"))
+    results = stepping.run_stacked(steps, items(), 2, tuple(jax.devices()[:1]))
     for _, (item, result) in zip(range(20), results, strict=False):
         assert result == 4 * item
     results.close()
     assert len(taken) <= 28
-    assert not [t for t in threading.enumerate() if t.name.startswith("jaxcarma_")]
+    assert not [t for t in threading.enumerate() if t.name == "jaxcarma_stack"]
 
 
 def long_table(path, count):

@@ -12,8 +12,7 @@ from numpyro_cases import DELTA, GRID, HOLED, KEY, MODEL, OU, TIMES, TREND, YERR
 
 import jaxcarma as jc
 from jaxcarma import convert
-from jaxcarma.numpyro import CARMADistribution
-from jaxcarma.numpyro import default_prior
+from jaxcarma.numpyro import CARMADistribution, default_prior
 from jaxcarma.process.paths import gaussian_path
 from jaxcarma.runtime import backend
 

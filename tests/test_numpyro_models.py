@@ -15,11 +15,10 @@ from numpyro_cases import DELTA, HOLED, KEY, TIMES, N, Y, jit
 import jaxcarma as jc
 from jaxcarma import convert
 from jaxcarma.data import as_series
-from jaxcarma.parameters import carma
+from jaxcarma.fitting import run
+from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import standardise
-from jaxcarma.numpyro import CARMADistribution
-from jaxcarma.numpyro import default_prior
-from jaxcarma.numpyro import stable_polynomial
+from jaxcarma.numpyro import CARMADistribution, default_prior, stable_polynomial
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -52,13 +51,13 @@ def test_the_constraint_agrees_with_the_roots():
 def test_the_default_prior_is_that_of_fit(where):
     series = as_series(HOLED, **where)
     problem = standardise(series.values, series.delta, series.times)
-    space = priors.carma_space(problem, (2, 1), True, "default").with_mean()
+    space = run.space_for(problem, (2, 1), Settings(noise=True))
     prior = default_prior(HOLED, **where, order=(2, 1), noise=True)
     positions = np.random.default_rng(0).normal(0, 2, (50, 6))
     difference = jit(lambda x: prior.log_prob(x) - jax.vmap(space.log_prior)(x))(positions)
     assert np.ptp(difference) < 1e-10
     models = prior.to_model(positions)
-    jax.tree.map(assert_allclose, models, problem.units.to_user(space.model(positions)))
+    jax.tree.map(assert_allclose, models, problem.units.to_user(space.process(positions)))
     assert_allclose(prior.from_model(models), positions, atol=1e-9)
 
 

@@ -12,6 +12,13 @@ import pytest
 from numpyro import distributions as dist
 from scipy import stats
 
+from jaxcarma.data import as_series
+from jaxcarma.fitting.plan import extent_of
+from jaxcarma.parameters.carma import carma_space
+from jaxcarma.parameters.custom import space_and_starts
+from jaxcarma.process.full_model import Model, Units
+from jaxcarma.report.result import observations_of
+
 pytestmark = pytest.mark.usefixtures("x64")
 
 
@@ -19,24 +26,20 @@ pytestmark = pytest.mark.usefixtures("x64")
 def carma_prior(y, delta, times, order, noise, mean, prior):
     """Three functions, for one point each: position to log prior, position to model, and model to
     position. Models are in the user's units. With ``mean`` the mean is among the coordinates."""
-    from jaxcarma.data import as_series
-    from jaxcarma.parameters.carma import carma_space
-    from jaxcarma.report.posterior import problem_of
-
-    space = carma_space(problem_of(as_series(y, delta, times=times)), order, noise, prior)
-    space = space.with_mean() if mean else space
+    observations = observations_of(as_series(y, delta, times=times))
+    space = carma_space(extent_of(observations), order, ["noise"] * noise, prior)
+    space = space if mean else space.without(["mean"])
     return (
         space.log_prior,
-        lambda position: space.units.to_user(space.model(position)),
-        lambda model: space.coordinates.position(space.units.to_standard(model)),
+        lambda position: space.units.to_user(space.process(position)),
+        lambda model: space.position(Model(space.units.to_standard(model), {})),
     )
 
 
 def spectrum_prior(prior):
     """Position to log prior, position to parameters, and some positions, for `fit_spectrum`."""
-    from jaxcarma.fitting.any_spectrum import space_and_starts
-
-    space, starts = space_and_starts(lambda _, omega: omega, prior, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    space, starts = space_and_starts(lambda _, omega: omega, prior, Units(1.0, 1.0, 0.0), rng)
     return space.log_prior, space.parameters, starts[:POINTS]
 
 

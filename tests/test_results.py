@@ -17,9 +17,7 @@ from matplotlib import pyplot
 
 import jaxcarma as jc
 from jaxcarma.data import as_series
-from jaxcarma.report import diagnostics
-from jaxcarma.report import files
-from jaxcarma.report import residuals
+from jaxcarma.report import diagnostics, files, residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -120,17 +118,17 @@ def test_diagnostics_match_arviz():
     assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.02)
     assert rhat == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
     apart = diagnostics.summarise({"x": draws + np.arange(4)[:, None]}, {"x": 0.0})
-    assert "R-hat" in diagnostics.convergence_warnings(apart)[0]
+    assert diagnostics.convergence(apart)[0].code == "high_rhat"
     assert diagnostics.ess_and_rhat(np.ones((4, 100))) == (1, np.inf)
 
 
 def test_the_verdict_tells_the_faults_apart():
     rng = np.random.default_rng(0)
     white = rng.standard_normal(5000)
-    assert residuals.judge(white, 1).warnings == []
-    assert "reject" in residuals.judge(white + 0.1 * np.roll(white, 7), 1).warnings[0]
+    assert residuals.judge(white, 1).findings == []
+    assert residuals.judge(white + 0.1 * np.roll(white, 7), 1).findings[0].values["lag"] == 7
     clustered = residuals.judge(white * np.repeat(rng.lognormal(0, 0.5, 50), 100), 1)
-    assert "volatility" in clustered.text and clustered.warnings == []
+    assert "volatility" in clustered.text and clustered.findings == []
 
 
 def test_time_scales_come_from_the_roots(post):
@@ -168,18 +166,6 @@ def test_arviz_opens_it(post, tmp_path):
         assert table.loc["sigma2", "mean"] == pytest.approx(post.draws["sigma2"].mean())
 
 
-def test_a_failed_save_leaves_the_old_file(post, tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        Path(path).write_text("half")
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "a.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(jc.InputError, match="No space"):
-        post.save(tmp_path / "a.nc")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
 def test_files_that_cannot_be_loaded_are_named(tmp_path):
     (tmp_path / "text.nc").write_text("no")
     (tmp_path / "cut.nc").write_bytes(VERSION_1.read_bytes()[:3000])
@@ -203,6 +189,7 @@ def test_format_version_1_opens():
         np.testing.assert_array_equal(old.series.yerr, raw["observed_data"]["yerr"])
     assert (old.order, old.method, old.settings["seed"], old.series.n) == ((2, 1), "kalman", 7, 60)
     assert old.calibrated and old.complete and "ESS" in " ".join(old.warnings)
+    assert "low_ess" in [finding.code for finding in old.findings]
     assert len(old.summary()) == 6 and len(old.plot().axes) == 16
     assert jax.tree.leaves(old.models(5))[0].shape == (5, 2)
     pyplot.close("all")

@@ -84,7 +84,8 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         post = Posterior(
             draws=draws,
             uncalibrated_draws=plain,
-            _mode=Model.from_named(mode),
+            mode=Model.from_named(mode).process,
+            _rest_of_mode=Model.from_named(mode).others,
             method=drawn.plan.method,
             reason=drawn.plan.reason,
             findings=findings,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Result:
 
     draws: dict[str, Float[np.ndarray, "chain draw *coefficient"]]
     uncalibrated_draws: dict[str, Float[np.ndarray, "chain draw *coefficient"]]
-    _mode: Model
+    mode: CARMA
     method: str
     reason: str
     findings: list[Finding]
@@ -41,10 +41,12 @@ class Result:
     settings: dict[str, Any]
     stats: dict[str, Float[np.ndarray, "chain draw"]]
     details: dict[str, float]
+    _rest_of_mode: dict[str, np.ndarray] = field(default_factory=dict)
+    """The parameters that are not the process's."""
 
     @property
-    def mode(self) -> CARMA:
-        return self._mode.process
+    def _mode(self) -> Model:
+        return Model(self.mode, self._rest_of_mode)
 
     @functools.cached_property
     def warnings(self) -> list[str]:

@@ -92,14 +92,15 @@ def _fields(tree: Any, version: int) -> dict[str, Any]:
     record = migrated(json.loads(tree.attrs["jaxcarma"]), version)
     series: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
     series["findings"] = tuple(Finding(**finding) for finding in series["findings"])
-    mode = {name: np.array(x, dtype=float)[()] for name, x in record["mode"].items()}
+    mode = Model.from_named({k: np.array(x, dtype=float)[()] for k, x in record["mode"].items()})
     posterior = draws("posterior")
     calibrated = record["settings"]["calibrate"]
     return {name: record[name] for name in _PLAIN} | {
         "draws": posterior,
         "uncalibrated_draws": draws("uncalibrated_posterior") if calibrated else posterior,
         "stats": arrays("sample_stats"),
-        "_mode": Model.from_named(mode),
+        "mode": mode.process,
+        "_rest_of_mode": mode.others,
         "findings": [Finding(**finding) for finding in record["findings"]],
         "series": Series(**(series | arrays("observed_data"))),
     }

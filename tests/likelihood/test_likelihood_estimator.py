@@ -98,7 +98,7 @@ def test_groups_are_interleaved_and_drop_no_frequency():
     assert interleave(ordinates, 3).power.tolist() == [[1, 4, 7], [2, 5, 0], [3, 6, 0]]
     ranked = interleave(ordinates, 3, ranking=np.arange(7)[::-1], always=1)
     assert ranked.power.tolist() == [[7, 6, 5], [4, 2, 0], [3, 1, 0]]
-    assert (ranked.count == (ranked.power > 0)).all()
+    assert ranked.filled.tolist() == [3, 2, 2]
 
 
 def test_bad_settings_are_refused():

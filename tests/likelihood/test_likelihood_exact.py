@@ -6,11 +6,9 @@ from hypothesis import strategies as st
 from process.harness import evaluate, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.spectral import circulant
-from jaxcarma.likelihood.spectral import quadrature
+from jaxcarma.likelihood.spectral import circulant, quadrature
 from jaxcarma.likelihood.spectral.fourier import transform
-from jaxcarma.process.polynomials import from_routh
-from jaxcarma.process.polynomials import to_routh
+from jaxcarma.process.polynomials import from_routh, to_routh
 
 pytestmark = pytest.mark.usefixtures("x64")
 

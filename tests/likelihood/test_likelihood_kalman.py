@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from process.harness import REFERENCE, evaluate, quick, second_order, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.filtering import kalman_filter
-from jaxcarma.likelihood.filtering import kalman_scan
+from jaxcarma.likelihood.filtering import kalman_filter, kalman_scan
 from jaxcarma.likelihood.filtering.smoother import smooth
 from jaxcarma.runtime import backend
 
