@@ -95,6 +95,8 @@ def main(
         "--data", type=Path, default=os.environ.get("JAXCARMA_DATA"), help="a folder of real series"
     )
     options = parser.parse_args()
+    # Compiling is part of what is measured, so no program comes from an earlier run.
+    os.environ["JAXCARMA_CACHE"] = "off"
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jc.JaxcarmaWarning)
 

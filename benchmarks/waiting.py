@@ -1,11 +1,14 @@
-"""What a user waits for, each time in a new process with no compilation cache; and its memory."""
+"""What a user waits for, as whole commands; and the memory that fits take."""
 
 from __future__ import annotations
 
 import argparse
+import collections
 import functools
+import gc
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,7 +19,6 @@ import cases
 import harness
 import jax
 import numpy as np
-import peers
 from cases import CARMA21, DELTA
 
 import jaxcarma as jc
@@ -29,12 +31,13 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
 """
 
 
-def command(*arguments: object) -> tuple[float, float, dict]:
-    """Seconds, peak gigabytes, and the JSON of ``jaxcarma fit``."""
+def command(*arguments: object, cache: object = "off", source: Path | None = None) -> tuple:
+    """Seconds, peak gigabytes, and the JSON of ``jaxcarma fit``, perhaps of another ``source``."""
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= {"JAXCARMA_CACHE": str(cache)} | ({"PYTHONPATH": str(source)} if source else {})
     if jax.config.jax_default_device.platform == "cpu":
         environment["JAX_PLATFORMS"] = "cpu"
-    words = [sys.executable, "-m", "jaxcarma", "fit", *map(str, arguments), "--json"]
+    words = [sys.executable, "-P", "-m", "jaxcarma", "fit", *map(str, arguments), "--json"]
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-S", "-c", _LAUNCHER, *words],
@@ -46,35 +49,62 @@ def command(*arguments: object) -> tuple[float, float, dict]:
     return time.perf_counter() - began, peak / 1e9, json.loads(done.stdout)
 
 
-def cold_start(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
-    y = jc.simulate(CARMA21, cases.length(options), DELTA)
-    np.save(folder / "demo.npy", y)
-    prices = cases.real_file(options, cases.BITFINEX)
-    name = "Bitfinex" if prices else "simulated prices"
-    if not prices:
-        cases.write_prices(prices := folder / "prices.csv", len(y))
-    reading = [prices, "--column", "close", "--transform", "log-squared-returns"]
-    commands = {
-        f"{name}, subsample": [*reading, "--method", "subsample"],
-        f"{name}, auto": reading,
-        "demo series, auto": [folder / "demo.npy", "--delta", DELTA],
-    }
-    unit, rows = {"unit": functools.partial(peers.numpy_whittle(y, DELTA, 50), CARMA21)}, []
-    for label, arguments in list(commands.items())[-1 if options.quick else 0 :]:
-        runs, units = [], []
+def _files(options: argparse.Namespace, folder: Path) -> dict[str, tuple[list, list]]:
+    """The arguments of each command, and of one on another series of a nearby length."""
+    short, long = folder / "short.npy", folder / "prices.csv"
+    np.save(short, jc.simulate(jc.CARMA([0.8, 0.5], [1.0]), 280))
+    cases.write_prices(long, int(0.95 * cases.length(options)))
+    np.save(demo := folder / "demo.npy", jc.simulate(CARMA21, cases.length(options), DELTA))
+    prices = ["--column", "close", "--transform", "log-squared-returns"]
+    auto = [*prices, "--order", "auto"]
+    files = {"the demo's series": ([demo, "--delta", DELTA], [long, *prices])}
+    if sunspots := cases.real_file(options, "sunspots_annual.csv"):
+        files["sunspots"] = [sunspots], [short, "--delta", 1]
+    if bitfinex := cases.real_file(options, cases.BITFINEX):
+        files["Bitfinex"] = [bitfinex, *prices], [long, *prices]
+        files["Bitfinex, --order auto"] = [bitfinex, *auto], [long, *auto]
+    return files
+
+
+def whole_commands(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
+    rows = []
+    for label, (arguments, other) in _files(options, folder).items():
+        command(*other, cache=(warmed := Path(tempfile.mkdtemp(dir=folder))))
+        runs: dict[str, list] = collections.defaultdict(list)
         for _ in range(1 if options.quick else 3):
-            units.append(harness.seconds_each(unit, quick=True)["unit"])
-            runs.append(command(*arguments))
-        seconds, each = float(np.median([run[0] for run in runs])), float(np.median(units))
-        rows.append(
-            {
-                "fit": label,
-                "method": runs[0][2]["method"],
-                "seconds": seconds,
-                "unit": each,
-                "units": seconds / each,
-            }
-        )
+            empty, copy = (tempfile.mkdtemp(dir=folder) for _ in range(2))
+            shutil.copytree(warmed, copy, dirs_exist_ok=True)
+            runs["cold"].append(command(*arguments, cache=empty)[0])
+            runs["warm"].append(command(*arguments, cache=copy)[0])
+            runs["repeat"].append(command(*arguments, cache=empty)[0])
+            if options.baseline:
+                runs["baseline"].append(command(*arguments, source=options.baseline)[0])
+        seconds = {name: float(np.median(times)) for name, times in runs.items()}
+        row = {"fit": label} | {f"{name} seconds": x for name, x in seconds.items()}
+        if baseline := seconds.pop("baseline", None):
+            row |= {f"{name} / baseline": x / baseline for name, x in seconds.items()}
+        rows.append(row)
+    return rows
+
+
+def _held() -> harness.Row:
+    gc.collect()
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    mappings = len(Path("/proc/self/maps").read_text().splitlines())
+    return {"resident GB": pages * os.sysconf("SC_PAGE_SIZE") / 1e9, "mappings": mappings}
+
+
+def many_lengths(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
+    """Lengths from 100 to 200,000 in random order, every other series with a hole."""
+    if options.quick or not Path("/proc/self/maps").exists():
+        return []
+    y, rows = jc.simulate(CARMA21, cases.length(options), DELTA), []
+    lengths = np.random.default_rng(0).permutation(np.geomspace(100, len(y), 200).astype(int))
+    for done, n in enumerate(lengths, 1):
+        values = np.where((np.arange(n) == 50) & (done % 2 == 0), np.nan, y[:n])
+        jc.fit(values, DELTA, draws=500, warmup=500, progress=False)
+        if done % 40 == 0:
+            rows.append({"fits": done} | _held())
     return rows
 
 
@@ -129,7 +159,8 @@ def reading(options: argparse.Namespace, folder: Path) -> list[harness.Row]:
 
 def measure(options: argparse.Namespace) -> harness.Tables:
     tables = {
-        "Cold start, in plain NumPy evaluations at K = 50": cold_start,
+        "Whole commands": whole_commands,
+        "Many lengths in one process": many_lengths,
         "Memory": memory,
         "Holes: 100 values missing": holes,
         "Reading ten times the rows": reading,
@@ -139,4 +170,6 @@ def measure(options: argparse.Namespace) -> harness.Tables:
 
 
 if __name__ == "__main__":
-    harness.main(measure, __doc__)
+    flags = argparse.ArgumentParser(add_help=False)
+    flags.add_argument("--baseline", type=Path, help="a checkout of another version, to time too")
+    harness.main(measure, __doc__, own_flags=[flags])

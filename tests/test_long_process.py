@@ -63,13 +63,18 @@ def test_new_lengths_add_no_mappings():
 
 @linux
 def test_programs_that_leave_memory_free_their_mappings(monkeypatch):
-    monkeypatch.setattr(programs, "MOST_IN_MEMORY", 4)
+    monkeypatch.setattr(programs, "MOST_IN_MEMORY", 20)
     monkeypatch.setattr(programs, "_in_memory", type(programs._in_memory)())
-    program, counts = programs.Program(lambda x: jnp.cumsum(jnp.exp(x)) / x.sum()), []
-    for size in range(2, 62):
-        program(np.ones(size))
-        counts.append(mappings() if size in (11, 61) else 0)
-    assert counts[-1] < counts[9] + 30
+    program = programs.Program(lambda x: jnp.cumsum(jnp.exp(x)) / x.sum())
+
+    def growth(sizes):
+        before = mappings()
+        for size in sizes:
+            program(np.ones(size))
+        return mappings() - before
+
+    while_filling = growth(range(2, 22))
+    assert growth(range(22, 82)) < while_filling / 3
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ ROUGH, SMOOTH, N = jc.CARMA([1.0, 2.0], [0.5]), jc.CARMA([1.0, 2.0]), 60_001
 
 
 def fit(y, delta, order, **settings):
-    return jc.fit(y, delta, order, draws=2000, warmup=1000, progress=False, **settings)
+    return jc.fit(y, delta, order, **{"draws": 2000, "warmup": 1000, "progress": False} | settings)
 
 
 def assert_near_truth(post, truth):
@@ -101,6 +101,13 @@ def test_selection_reaches_an_independent_maximum_and_nests():
 
     found = scipy.optimize.minimize(loss, np.log([1, 2, 0.5, 900]), method="L-BFGS-B")
     assert best[2, 1] == pytest.approx(-found.fun, abs=1e-3)
+
+
+def test_the_search_finds_a_far_better_alias_from_any_seed():
+    """At (2,0) this series' best resonance is above the Nyquist frequency, by 54 in likelihood."""
+    y = jc.simulate(ROUGH, 2001, 0.5)
+    modes = [fit(y, 0.5, (2, 0), draws=4, warmup=0, seed=seed).mode for seed in range(16)]
+    assert all(np.roots([1, *mode.alpha]).imag.max() * 0.5 > np.pi for mode in modes)
 
 
 def test_selection_is_not_misled_by_leakage():

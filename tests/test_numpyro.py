@@ -195,7 +195,7 @@ def test_in_float32_draws_work_and_log_prob_names_the_setting():
         (lambda: CARMADistribution(OU, times=[[0, 1], [0]]), "unequal length"),
         (lambda: CARMADistribution(OU, times=1.0), "one number"),
         (lambda: CARMADistribution(OU, 1.0, 2, likelihood="exact"), "at least 3"),
-        (lambda: regular(likelihood="subsample"), "one of kalman, exact"),
+        (lambda: regular(likelihood="subsample"), "one of whittle, kalman, exact"),
         (lambda: regular(likelihood="exact", yerr=0.1), "neither times nor yerr"),
         (lambda: regular(likelihood="debiased").log_prob(HOLED), "missing values"),
         (lambda: regular(likelihood="exact").log_prob(np.ma.masked_less(Y, 2)), "missing values"),

@@ -15,10 +15,10 @@ from numpyro_cases import DELTA, HOLED, KEY, TIMES, N, Y, jit
 import jaxcarma as jc
 from jaxcarma import convert
 from jaxcarma.data import as_series
-from jaxcarma.fitting import run
-from jaxcarma.fitting.settings import Settings
+from jaxcarma.fitting.plan import extent_of
 from jaxcarma.likelihood.observations import standardise
 from jaxcarma.numpyro import CARMADistribution, default_prior, stable_polynomial
+from jaxcarma.parameters.carma import carma_space
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -51,7 +51,7 @@ def test_the_constraint_agrees_with_the_roots():
 def test_the_default_prior_is_that_of_fit(where):
     series = as_series(HOLED, **where)
     problem = standardise(series.values, series.delta, series.times)
-    space = run.space_for(problem, (2, 1), Settings(noise=True))
+    space = carma_space(extent_of(problem), (2, 1), ["noise"])
     prior = default_prior(HOLED, **where, order=(2, 1), noise=True)
     positions = np.random.default_rng(0).normal(0, 2, (50, 6))
     difference = jit(lambda x: prior.log_prob(x) - jax.vmap(space.log_prior)(x))(positions)

@@ -152,7 +152,8 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
         band = starts.Band(rates[0], rates[1], favoured)
         for number in range(rounds):
             if number % 2:
-                candidates = starts.hops(space, band, modes[0].position, rng, 64)
+                hops = starts.hops(space, band, modes[0].position, rng, 64)
+                candidates = np.concatenate([starts.aliases(space, modes[0].position), hops])[:64]
             else:
                 candidates = starts.scattered(space, band, rng, 64)
             candidates = _at_best_scale(target, space.variances, candidates, observations.n)

@@ -127,7 +127,12 @@ def find_basins(
         origins = best.position[[0, rng.integers(min(len(best.log_density), 4))]]
         candidates = np.concatenate([starts.hops(space, band, x, rng, tried // 2) for x in origins])
         record = best.log_density[0]
-        if len(chosen := _promising(space, likelihood, candidates, rng)):
+        chosen = _promising(space, likelihood, candidates, rng)
+        # Aliases are few, and may fit far better after a climb than before it, so all are tried.
+        if len(aliases := starts.aliases(space, best.position[0])):
+            aliases = _promising(space, likelihood, aliases, rng)
+            chosen = np.concatenate([aliases, chosen])[:BATCH]
+        if len(chosen):
             best = _distinct([best, maximise(target, chosen, evaluations)], space.roots)
         fruitless = 0 if best.log_density[0] > record + 0.1 else fruitless + 1
 

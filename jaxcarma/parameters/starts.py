@@ -94,12 +94,20 @@ def _thinned(rng: random.Random, factors: list[Factor]) -> list[Factor]:
     return rng.sample(factors, max(len(factors) - rng.choice([0, 1, 1, 2]), 0))
 
 
-def _aliased(rng: random.Random, factor: Factor) -> Factor:
-    """A resonance moved to another frequency that sampling cannot tell from its own."""
-    if len(factor) == 1:
-        return factor
-    folded = abs((factor[0].imag + math.pi) % (2 * math.pi) - math.pi)
-    return _pair(-factor[0].real, rng.choice([folded, 2 * math.pi - folded, 2 * math.pi + folded]))
+def aliases(space: CarmaSpace, origin: np.ndarray) -> np.ndarray:
+    """The origin with each resonance in turn moved to the nearest other frequencies that regular
+    sampling folds onto its own."""
+    model = space.process(origin)
+    with np.errstate(all="ignore"):
+        poles, zeros = _factors(polynomials.roots(model.alpha)), 1 / polynomials.roots(model.beta)
+    roots = []
+    for k, (root, *conjugate) in enumerate(poles):
+        folded = abs((root.imag + math.pi) % (2 * math.pi) - math.pi)
+        others = [z for factor in poles[:k] + poles[k + 1 :] for z in factor]
+        for frequency in (folded, 2 * math.pi - folded, 2 * math.pi + folded):
+            if conjugate and abs(frequency - root.imag) > 1e-6:
+                roots.append(([*others, *_pair(-root.real, frequency)], zeros))
+    return _positions(space, roots, space.split(origin)) if roots else np.zeros((0, space.size))
 
 
 def hops(
@@ -110,14 +118,10 @@ def hops(
     with np.errstate(all="ignore"):
         poles = _factors(polynomials.roots(model.alpha))
         zeros = _factors(1 / polynomials.roots(model.beta))
-    roots = []
-    for _ in range(count):
-        kept = (
-            [_aliased(chooser, f) for f in poles]
-            if chooser.random() < 0.1
-            else _thinned(chooser, poles)
-        )
-        roots.append(_complete(chooser, band, kept, _thinned(chooser, zeros), *space.order))
+    roots = [
+        _complete(chooser, band, _thinned(chooser, poles), _thinned(chooser, zeros), *space.order)
+        for _ in range(count)
+    ]
     others = space.split(np.tile(origin, (count, 1)))
     if "noise" in space:
         others["noise"][::2] = (others["sigma2"] + space["noise"].start(rng, count))[::2]
