@@ -1,8 +1,10 @@
 """The documentation's code, the notebooks and the benchmarks all run."""
 
+import dataclasses
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -48,7 +50,7 @@ def run(tmp_path):
 def test_a_pages_code_runs(page, run):
     text = page.read_text("utf-8")
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    assert {language for language, _ in blocks} <= {"sh", "python", "text", "math"}
+    assert {language for language, _ in blocks} <= {"sh", "python", "text", "math", "diff"}
     commands = RUN_ELSEWHERE.sub("", "".join(code for kind, code in blocks if kind == "sh"))
     run("bash", "-e", "-o", "pipefail", "-c", commands)
     run(sys.executable, "-c", "".join(code for kind, code in blocks if kind == "python"))
@@ -62,6 +64,53 @@ def test_a_pages_links_resolve(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+WITH_THE_ADDITIONS = """
+import numpy as np, jaxcarma as jc
+from numpyro.distributions import Uniform
+from jaxcarma.cli import main
+
+rng = np.random.default_rng(0)
+y, yerr = jc.simulate(jc.CARMA([0.02], sigma2=0.01), 600), rng.uniform(0.05, 0.2, 600)
+y += 3 * yerr * rng.standard_normal(600)
+given = {"yerr": yerr, "error_scale": True, "draws": 500}
+post = jc.fit(y, 1.0, (1, 0), **given)
+row = post.summary().loc["error_scale"]
+assert abs(row["mean"] - 3) < 3 * row["sd"] < 0.5 and abs(post.residuals().std() - 1) < 0.1
+post.save("post.nc")
+assert (jc.load("post.nc").forecast(2).sd == post.forecast(2).sd).all()
+assert "error_scale" in [axis.get_title() for axis in post.plot().axes]
+(other,) = jc.fit_many([y], 1.0, (1, 0), **given | {"yerr": [yerr]})
+assert abs(other.draws["error_scale"].mean() - row["mean"]) < row["sd"]
+bounded = jc.fit(y, 1.0, (1, 0), prior={"error_scale": Uniform(1.0, 2.0)}, **given)
+assert bounded.draws["error_scale"].max() < 2
+
+both = [jc.fit(y, 1.0, (1, 0), method=m, draws=2000) for m in ("conditional", "kalman")]
+a, b = (one.draws["sigma2"] for one in both)
+assert both[0].method == "conditional" and 0 < abs(a.mean() - b.mean()) < 0.3 * b.std()
+np.savetxt("y.txt", np.c_[y, yerr])
+main("fit y.txt --column 1 --yerr 2 --time none --order 1,0 --draws 500 --error-scale".split())
+"""
+
+
+def test_the_recipes_for_a_parameter_and_a_likelihood_work(run, tmp_path):
+    shutil.copytree(ROOT / "jaxcarma", tmp_path / "jaxcarma")
+    sections = (ROOT / "docs" / "development.md").read_text("utf-8").split("\n## ")
+    for section in sections:
+        changes = re.findall(
+            r"^```diff\n\+\+\+ (.*?)\n(.*?)^```", section, re.MULTILINE | re.DOTALL
+        )
+        assert len({file for file, _ in changes}) <= 3
+        for file, lines in changes:
+            old, new = (
+                "".join(line[1:] for line in lines.splitlines(True) if line[0] != dropped)
+                for dropped in "+-"
+            )
+            text = (tmp_path / file).read_text("utf-8") if old else ""
+            assert text.count(old) == 1
+            (tmp_path / file).write_text(text.replace(old, new), "utf-8")
+    assert "error_scale" in run(sys.executable, "-c", WITH_THE_ADDITIONS)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
@@ -100,5 +149,5 @@ def test_the_reference_names_everything_public():
     spans = re.findall(r"`([^`\n]+)`", prose(ROOT / "docs" / "api.md"))
     documented = {word for span in spans for word in re.findall(r"\w+", span.partition("(")[0])}
     names = [*jc.__all__, *jc.likelihood.__all__, *jc.drivers.__all__, *dir(jc.Posterior)]
-    names += jc.Posterior.__annotations__
+    names += [field.name for field in dataclasses.fields(jc.Posterior)]
     assert [name for name in names if not name.startswith("_") and name not in documented] == []

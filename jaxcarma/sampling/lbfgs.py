@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.programs import brief_program, in_batches
+from jaxcarma.runtime.programs import Program, in_batches
 from jaxcarma.sampling.target import Target, widened
 
 _LONGEST_STEP = 2.0
@@ -34,7 +34,7 @@ class _State(NamedTuple):
     """Evaluations since the last one that gained anything worth having."""
 
 
-@brief_program
+@Program
 def _maximise(problem: tuple[Target, Array], starts: Array) -> Optimum:
     """optax gives the direction. Each pass of the loop makes one evaluation, and either takes the
     step or shortens it: a line search of its own would compile the objective again, and under

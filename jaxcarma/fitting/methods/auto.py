@@ -19,6 +19,7 @@ SHORT = 64
 LONG_WITH_HOLES = 5_000
 SMALL_SHARE = 0.05
 _PLAIN_LEAK = 100.0
+_SURE_P = 2
 
 
 def _choice(observations: Observations, space: CarmaSpace, settings: Settings) -> tuple[str, str]:
@@ -41,6 +42,10 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     name = _choice(observations, space, settings)[0]
     if name == "subsample" and observations.leakage > _PLAIN_LEAK:
         name = "exact"
+    # At a high order the subsampler is slow to compile, and is often turned down for "exact".
+    if name == "subsample" and space.order[0] > _SURE_P:
+        spectral.ahead_of_comparison(observations, space, settings)
+        return
     METHODS[name].load().ahead(observations, space, settings, name)
 
 

@@ -13,11 +13,14 @@ from jaxcarma.errors import InputError
 from jaxcarma.fitting import modes, scores
 from jaxcarma.fitting.methods import accuracy
 from jaxcarma.fitting.plan import Check, Plan, Search
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import frequency_sum, quadrature
 from jaxcarma.likelihood.spectral.expected_periodogram import ExpectedPeriodogram
 from jaxcarma.likelihood.spectral.frequency_sum import WhittleInRows
 from jaxcarma.likelihood.spectral.spectra import Spectrum, aliased
+from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process.model import CARMA
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime import backend
@@ -48,6 +51,15 @@ def frequency_terms(
     space: Any, likelihood: WhittleInRows, position: np.ndarray
 ) -> Float[np.ndarray, " frequency"]:
     return terms_program(space, likelihood, position)[: likelihood.count]
+
+
+def ahead_of_comparison(observations: Observations, space: CarmaSpace, settings: Settings) -> None:
+    """Compile what it takes to choose between the subsampler and the exact likelihood."""
+    innovations.program.ahead(observations.kalman, space.model(np.zeros(space.size)))
+    space = space.without(["mean"])
+    terms_program.ahead(
+        space, in_full(observations, aliased(1.0, settings.K)), np.zeros(space.size)
+    )
 
 
 def _on_rule(observations: Observations, spectrum: Spectrum) -> modes.OnRule:
