@@ -27,7 +27,7 @@ READING = {
     "yerr": Flag(str, "The column of measurement errors (standard deviations)."),
     "delta": Flag(float, "The sampling interval."),
     "transform": Flag(str, f"Transform the values: {', '.join(TRANSFORMS)}."),
-    "absent": Flag(str, "Absent prices in that transform: fill or missing."),
+    "absent": Flag(str, "Absent prices: fill or missing. By default, closures leave the clock."),
     "missing": Flag(str, "Further spellings of a missing value, joined by commas."),
     "duplicates": Flag(str, "Where one time has several values: first, last or mean."),
     "decimal": Flag(str, "The decimal mark."),
@@ -36,7 +36,8 @@ READING = {
     "timezone": Flag(str, "The zone of local times, such as Europe/Berlin."),
     "weekends": Flag(str, "In a series of weekdays: skip or missing."),
     "encoding": Flag(str, "The text encoding, such as cp1251."),
-    "sheet": Flag(str, "A workbook's sheet, by name or number."),
+    "sheet": Flag(str, "A workbook's sheet or a FITS file's table, by name or number."),
+    "where": Flag(list[str], "Keep the rows that meet a condition, such as band=g. Repeatable."),
 }
 FITTING = {
     "method": Flag(str, f"One of {', '.join(METHODS)}."),

@@ -9,28 +9,37 @@ from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
 from jaxcarma.data.containers import as_floats, as_times, is_pandas
 from jaxcarma.data.options import checked_delta
+from jaxcarma.data.quantities import bare, error_factor, from_xarray, is_a, time_unit, unit_of
 from jaxcarma.data.remarks import Remarks, listed
-from jaxcarma.data.sentinels import find_sentinel
+from jaxcarma.data.screening import warn_of_codes, without_masked
 from jaxcarma.data.series import Series
 from jaxcarma.data.times import Times
+from jaxcarma.data.units import parse_unit
 from jaxcarma.errors import InputError
 
 
-def as_series(y: Any, delta: float | None = None, *, times: Any = None, yerr: Any = None) -> Series:
+def as_series(
+    y: Any, delta: float | None = None, *, times: Any = None, yerr: Any = None, noise: bool = False
+) -> Series:
     """Check a series and its times.
 
     Args:
-        y: An array, masked array, list or pandas Series. NaN, None and masked values are missing.
-            A pandas index gives the times, unless `times` does.
+        y: An array, masked array, list, pandas Series, xarray DataArray or astropy quantity. NaN,
+            None and masked values are missing. An index or a coordinate gives the times, unless
+            `times` does.
         delta: The sampling interval, 1 by default. With dates or an integer index it is the length
             of one interval. With other numeric times it must agree with them.
         times: Numbers, which keep their unit, or dates, which are measured in sampling intervals.
         yerr: The standard deviation of each value's measurement error, or one for all.
+        noise: Whether the model has white noise. With that or with `yerr`, times may repeat.
 
     Raises:
         InputError: If the series cannot be used.
     """
-    return build_series(y, Rules(checked_delta(delta, "delta")), times, yerr)
+    if is_a(delta, "astropy.time", "TimeDelta"):
+        delta = delta.to("s")  # type: ignore[union-attr]
+    rules = Rules(checked_delta(bare(delta), "delta"), noise=noise, unit=time_unit(unit_of(delta)))
+    return build_series(y, rules, times, yerr)
 
 
 def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
@@ -38,8 +47,14 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
     if isinstance(y, Series):
         if times is not None or yerr is not None or rules.delta not in (None, y.delta):
             raise InputError("A Series has its own delta, times and yerr: leave them out.")
+        _check_repeats(y, rules)
         return y
     remarks, name, index = Remarks(), "y", None
+    factor, unit = error_factor(unit_of(yerr), unit_of(y)), ""
+    if is_a(y, "xarray", "DataArray"):
+        y, unit = from_xarray(y, "y")
+    if is_a(yerr, "xarray", "DataArray") and yerr.ndim:
+        yerr, _ = from_xarray(yerr, "yerr")
     if is_pandas(y, "DataFrame"):
         if y.shape[1] != 1:
             raise InputError(f"y has {y.shape[1]} columns: choose one of {listed(y.columns)}.")
@@ -55,21 +70,44 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
         _check_length(len(rows.points), values, "times")
     else:
         rows = None if index is None else _index_times(index, remarks)
+        if unit and index is not None and index.dtype.kind in "iuf":
+            rows = Times(index.to_numpy(), unit=unit)
     if rows is not None:
         _warn_of_compact_dates(rows, remarks)
     if getattr(index if times is None else times, "freqstr", None) in ("B", "C"):
         rules = replace(rules, weekends="skip")
     if yerr is not None:
-        yerr = as_floats(np.full(len(values), yerr) if _is_scalar(yerr) else yerr, "yerr")
+        yerr = as_floats(np.full(len(values), bare(yerr)) if _is_scalar(yerr) else yerr, "yerr")
         _check_length(len(yerr), values, "yerr")
-    if (code := find_sentinel(values)) is not None:
-        remarks.warn(
-            "possible_missing_code",
-            f"The value {code:g} lies far from all others. If it marks a missing value, "
-            "replace it with NaN.",
-            value=code,
-        )
+        if factor != 1:
+            yerr = yerr * factor
+            remarks.notes.append(f"The errors are converted to the values' unit, {unit_of(y)}.")
+    if rules.unit and rows is not None:
+        rules, rows = _delta_in_unit_of(rows, rules)
+    values = without_masked(values, yerr, remarks)
+    warn_of_codes(values, remarks)
     return assemble(values, rows, yerr, name, rules, remarks)
+
+
+def _delta_in_unit_of(times: Times, rules: Rules) -> tuple[Rules, Times]:
+    """A `delta` with a unit gives it to times that have none, and is converted to any other."""
+    if times.points.dtype.kind in "Mm":
+        raise InputError("With dates or durations as the times, delta must be a plain number.")
+    if not times.unit:
+        return rules, replace(times, unit=rules.unit)
+    (given, measure), (wanted, other) = parse_unit(rules.unit), parse_unit(times.unit)
+    if measure != other:
+        raise InputError(f"The unit of the times is {times.unit}: give delta in that unit.")
+    return replace(rules, delta=(rules.delta or 1.0) * given / wanted), times
+
+
+def _check_repeats(series: Series, rules: Rules) -> None:
+    repeated = series.times is not None and (np.diff(series.times) == 0).any()
+    if repeated and series.yerr is None and not rules.noise:
+        raise InputError(
+            "The series has repeated times and no errors. Fit it with noise=True, or read it "
+            "with duplicates='mean'."
+        )
 
 
 def _warn_of_compact_dates(times: Times, remarks: Remarks) -> None:

@@ -1,15 +1,19 @@
 """From rows of values, times and errors, in any order, to a checked series."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcarma.data import limits
-from jaxcarma.data.axis import Rules, ignore_times, measure_axis, near_clock_change
+from jaxcarma.data.axis import Axis, Rules, measure_axis
+from jaxcarma.data.groups import check_labels
+from jaxcarma.data.labels import Labels
 from jaxcarma.data.remarks import Remarks, counted
+from jaxcarma.data.repeats import first_at_time, settle_repeats
+from jaxcarma.data.rows import Rows
 from jaxcarma.data.series import Series
 from jaxcarma.data.times import Times
 from jaxcarma.errors import InputError
-
-Rows = tuple[np.ndarray, Times, np.ndarray | None]
 
 
 def assemble(
@@ -19,45 +23,71 @@ def assemble(
     name: str,
     rules: Rules,
     remarks: Remarks,
+    labels: dict[str, Labels] | None = None,
 ) -> Series:
-    """Check and arrange float64 rows of equal length. No argument's array is written to."""
+    """Check and arrange float64 rows of equal length. No argument's array is written to.
+
+    The unused columns `labels` follow their rows, and are tested against the values.
+    """
     check_values(values, rules)
     if yerr is not None:
         yerr = _checked_errors(yerr, values, rules)
+    labels = labels or {}
+    source = np.arange(len(values)) if labels else None
     if times is None:
         kept = _between_observed(values, remarks)
-        delta = rules.delta or 1.0
-        return Series(
-            values[kept],
-            delta,
-            yerr=None if yerr is None else yerr[kept],
-            start=kept.start * delta,
-            name=name,
-            notes=tuple(remarks.notes),
-            findings=tuple(remarks.findings),
-        )
+        delta, trailing = rules.delta or 1.0, len(values) - kept.stop
+        axis = Axis(None, None, delta, kept.start * delta, rules.unit, "")
+        values = values[kept]
+        yerr, source = (None if part is None else part[kept] for part in (yerr, source))
+    else:
+        rows = _without_untimed(Rows(values, times, yerr, source), rules, remarks)
+        rows = settle_repeats(_in_time_order(rows, remarks), labels, rules, remarks)
+        check_values(rows.values, rules)
+        kept = _between_observed(rows.values, remarks)
+        trailing = len(rows.values) - kept.stop
+        (values, _, yerr, source), axis = _on_axis(rows.take(kept), rules, remarks)
 
-    rows = _without_untimed((values, times, yerr), rules, remarks)
-    rows = _without_repeats(_in_time_order(rows, remarks), rules, remarks)
-    check_values(rows[0], rules)
-    values, times, yerr = rows = _take(rows, _between_observed(rows[0], remarks))
-
-    # Rows without a value help to show a grid. Where there is none, they have no further use.
-    before, empty = remarks.copy(), np.isnan(values)
-    axis = measure_axis(times, rules, remarks)
-    if axis.index is None and empty.any():
-        remarks = before
-        remarks.notes.append(f"Left out {counted(int(empty.sum()), 'row')} without a value.")
-        values, times, yerr = _take(rows, ~empty)
-        axis = measure_axis(times, rules, remarks)
     if axis.index is not None and axis.index[-1] >= len(values):
         values = spread(values, axis.index, np.nan)
         yerr = None if yerr is None else spread(yerr, axis.index, 0.0)
-    notes, findings = tuple(remarks.notes), tuple(remarks.findings)
-    return Series(
+        source = None if source is None else spread(source, axis.index, -1)
+    series = Series(
         values, axis.delta, axis.times, yerr, axis.start, name, axis.unit, axis.origin,
-        notes, findings,
+        trailing_missing=trailing, timezone=axis.zone,
     )  # fmt: skip
+    if source is not None:
+        series = replace(series, labels=check_labels(series, labels, source, remarks))
+    return replace(series, notes=tuple(remarks.notes), findings=tuple(remarks.findings))
+
+
+def _on_axis(rows: Rows, rules: Rules, remarks: Remarks) -> tuple[Rows, Axis]:
+    """Rows without a value help to show a grid. Where there is none, they have no further use."""
+    empty = np.isnan(rows.values)
+    notes, findings = len(remarks.notes), len(remarks.findings)
+    axis = _measure(rows.times, rules, remarks)
+    if axis.index is None and empty.any():
+        del remarks.notes[notes:], remarks.findings[findings:]
+        remarks.notes.append(f"Left out {counted(int(empty.sum()), 'row')} without a value.")
+        rows = rows.take(~empty)
+        axis = _measure(rows.times, rules, remarks)
+    return rows, axis
+
+
+def _measure(times: Times, rules: Rules, remarks: Remarks) -> Axis:
+    """A grid has room for one value at each point, so repeated times are used as they are."""
+    new = first_at_time(times)
+    if new.all():
+        return measure_axis(times, rules, remarks)
+    if (count := int(new.sum())) < limits.MIN_VALUES:
+        raise InputError(
+            f"The series is too short: at least {limits.MIN_VALUES} different times are needed, "
+            f"and it has {count}."
+        )
+    axis = measure_axis(times.take(new), rules, remarks)
+    offsets = axis.times if axis.index is None else axis.index * axis.delta
+    assert offsets is not None
+    return replace(axis, index=None, times=offsets[np.cumsum(new) - 1])
 
 
 def check_values(values: np.ndarray, rules: Rules) -> None:
@@ -78,9 +108,9 @@ def check_values(values: np.ndarray, rules: Rules) -> None:
         )
 
 
-def spread(values: np.ndarray, index: np.ndarray, filler: float) -> np.ndarray:
+def spread(values: np.ndarray, index: np.ndarray, filler: float | str) -> np.ndarray:
     """Values at their places on a grid."""
-    grid = np.full(index[-1] + 1, filler)
+    grid = np.full(index[-1] + 1, filler, dtype=values.dtype)
     grid[index] = values
     return grid
 
@@ -102,11 +132,6 @@ def _checked_errors(yerr: np.ndarray, values: np.ndarray, rules: Rules) -> np.nd
     return yerr
 
 
-def _take(rows: Rows, which: np.ndarray | slice) -> Rows:
-    values, times, yerr = rows
-    return values[which], times.take(which), None if yerr is None else yerr[which]
-
-
 def _between_observed(values: np.ndarray, remarks: Remarks) -> slice:
     if not (np.isnan(values[0]) or np.isnan(values[-1])):
         return slice(0, len(values))
@@ -117,7 +142,7 @@ def _between_observed(values: np.ndarray, remarks: Remarks) -> slice:
 
 
 def _without_untimed(rows: Rows, rules: Rules, remarks: Remarks) -> Rows:
-    values, times, _ = rows
+    values, times = rows.values, rows.times
     untimed = times.missing()
     if not untimed.any():
         return rows
@@ -129,11 +154,11 @@ def _without_untimed(rows: Rows, rules: Rules, remarks: Remarks) -> Rows:
             "a time, or remove its row."
         )
     remarks.notes.append(f"Left out {counted(int(untimed.sum()), 'row')} without time or value.")
-    return _take(rows, ~untimed)
+    return rows.take(~untimed)
 
 
 def _in_time_order(rows: Rows, remarks: Remarks) -> Rows:
-    points = rows[1].points
+    points = rows.times.points
     backward = np.count_nonzero(points[1:] < points[:-1])
     if not backward:
         return rows
@@ -142,54 +167,4 @@ def _in_time_order(rows: Rows, remarks: Remarks) -> Rows:
     else:
         remarks.notes.append("The rows were not in time order, and are sorted.")
     # A stable sort keeps "first" and "last" among repeated times in the user's own order.
-    return _take(rows, np.argsort(points, kind="stable"))
-
-
-def _without_repeats(rows: Rows, rules: Rules, remarks: Remarks) -> Rows:
-    values, times, yerr = rows
-    new = np.concatenate([[True], times.points[1:] != times.points[:-1]])
-    if new.all():
-        return rows
-    remarks.notes.append(
-        f"Merged {counted(int((~new).sum()), 'row')} into others with the same time"
-        + (f", keeping the {rules.duplicates} value." if rules.duplicates else ".")
-    )
-    # An empty row says nothing against a value at the same time.
-    observed, starts = ~np.isnan(values), np.flatnonzero(new)
-    has_value = np.logical_or.reduceat(observed, starts)[np.cumsum(new) - 1]
-    values, times, yerr = rows = _take(rows, observed | (new & ~has_value))
-    new = np.concatenate([[True], times.points[1:] != times.points[:-1]])
-    starts = np.flatnonzero(new)
-    sizes = np.diff(starts, append=len(values))
-    if rules.duplicates == "mean":
-        yerr = None if yerr is None else np.sqrt(np.add.reduceat(yerr**2, starts)) / sizes
-        return np.add.reduceat(values, starts) / sizes, times.take(starts), yerr
-    if rules.duplicates is None:
-        clashes = np.flatnonzero(~new[1:] & (values[1:] != values[:-1]))
-        if len(clashes):
-            raise InputError(_clash_message(values, times, clashes, rules))
-    return _take(rows, starts + sizes - 1 if rules.duplicates == "last" else starts)
-
-
-def _clash_message(values: np.ndarray, times: Times, clashes: np.ndarray, rules: Rules) -> str:
-    row = int(clashes[0])
-    remedy = rules.either(
-        "Give --duplicates first, last or mean.",
-        "Keep one value for each time, or average them (groupby(level=0).mean() in pandas).",
-    )
-    if times.dated and times.wall is None and near_clock_change(times.points[clashes]).all():
-        zone = rules.either("give --timezone, such as Europe/Berlin", "use tz_localize")
-        remedy = f"If these are local times and the clocks went back, {zone}. Otherwise: {remedy}"
-    elif len(clashes) > len(values) / 3:
-        how = rules.either(" (jaxcarma many --id)", "")
-        remedy = (
-            "So many repeats suggest several series in one table, or times cut short. Separate "
-            f"the series{how}, or {ignore_times(rules)}. Otherwise: {remedy}"
-        )
-    more = (
-        f", and {counted(len(clashes) - 1, 'more row')} repeat a time" if clashes[1:].size else ""
-    )
-    return (
-        f"The time {times.text(row)} has two values, {values[row]:.10g} and "
-        f"{values[row + 1]:.10g}{more}. {remedy}"
-    )
+    return rows.take(np.argsort(points, kind="stable"))

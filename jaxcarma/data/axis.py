@@ -9,7 +9,7 @@ from jaxcarma.data import limits
 from jaxcarma.data.grid import Grid, find_grid
 from jaxcarma.data.remarks import Remarks
 from jaxcarma.data.times import Times
-from jaxcarma.data.units import format_unit
+from jaxcarma.data.units import describe_interval, format_unit
 from jaxcarma.errors import InputError
 
 _DAY = np.timedelta64(1, "D")
@@ -24,6 +24,8 @@ class Rules:
     weekends: str | None = None
     from_file: bool = False
     rows: np.ndarray | None = None  # where the series' rows stand in a longer table
+    noise: bool = False  # whether the model has white noise, which explains repeated times
+    unit: str = ""  # of `delta`, where there are no times
 
     def either(self, for_file: str, for_array: str) -> str:
         return for_file if self.from_file else for_array
@@ -39,6 +41,7 @@ class Axis:
     start: float
     unit: str
     origin: str
+    zone: str = ""
 
 
 class _Scale(NamedTuple):
@@ -77,8 +80,9 @@ def measure_axis(times: Times, rules: Rules, remarks: Remarks) -> Axis:
     _warn_of_stray(times, gaps, step, remarks)
     if measure:
         since = f", from {origin}" if origin else ""
-        remarks.notes.append(f"One time unit is {unit}{since}.")
-    return Axis(index, offsets * factor if index is None else None, delta, start, unit, origin)
+        remarks.notes.append(f"One time unit is {describe_interval(unit)}{since}.")
+    uneven = offsets * factor if index is None else None
+    return Axis(index, uneven, delta, start, unit, origin, times.zone)
 
 
 def _choose_scale(times: Times, rules: Rules, remarks: Remarks) -> _Scale:
@@ -92,7 +96,10 @@ def _choose_scale(times: Times, rules: Rules, remarks: Remarks) -> _Scale:
         return _Scale(offsets, grid, "second", "")
 
     local = Times(times.local)
-    if not (grid and grid.error == 0) and times.wall is not None:
+    exact = grid is not None and grid.error == 0
+    # Whole days in one season are regular either way, but their forecasts may cross a change.
+    whole_days = grid is not None and "/" in times.zone and grid.step % 86400 == 0
+    if (whole_days or not exact) and times.wall is not None:
         # Days keep to the local clock, and are 23 or 25 hours long when it changes.
         by_clock = local.offsets()
         if np.diff(by_clock).min() > 3600 and (found := find_grid(by_clock)) and found.error == 0:
@@ -130,6 +137,7 @@ def _by_weekday(local: Times, rules: Rules, remarks: Remarks) -> _Scale | None:
     days = local.points.astype("M8[D]")
     if not np.is_busday(days).all() or np.diff(days).min() < _DAY:
         return None
+    remarks.used.add("weekends")
     if rules.weekends != "skip":
         remedy = rules.either("give --weekends skip", "use .asfreq('B') on a pandas Series")
         remarks.notes.append(

@@ -25,6 +25,7 @@ _NUMBER = re.compile(
     rf"|[.,]\d+|inf(?:inity)?)(?:[ed][-+]?\d+)?\s?(?:%|{CURRENCY})?[-)]?",
     re.IGNORECASE,
 )
+_LIMIT = re.compile(r"\s*(?:[<>]=?|[\u2264\u2265])")
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
 _DATE = re.compile(
     rf"(?:{WEEKDAY}\s*)?(?:"
@@ -46,6 +47,12 @@ def is_number(cell: str) -> bool:
     return len(cell) < 400 and _NUMBER.fullmatch(cell.strip()) is not None
 
 
+def is_limit(cell: str) -> bool:
+    """Whether a cell is a bound and not a measurement: >18.2, < 0.05."""
+    found = _LIMIT.match(cell)
+    return found is not None and is_number(cell[found.end() :])
+
+
 def is_date(cell: str) -> bool:
     return _DATE.match(cell.strip()) is not None
 
@@ -57,4 +64,4 @@ def is_clock(cell: str) -> bool:
 def is_datum(cell: str) -> bool:
     """Whether a cell holds a number, a date or a time of day, as no column name does."""
     cell = cell.strip().lstrip("'")
-    return is_number(cell) or is_date(cell) or is_clock(cell)
+    return is_number(cell) or is_date(cell) or is_clock(cell) or is_limit(cell)

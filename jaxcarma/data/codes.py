@@ -3,9 +3,14 @@
 import re
 
 CODES = {
-    "missing_code": "A value that lies far from all others is read as missing.",
+    "missing_code": "A value far from all others, or a repeated word, is read as missing.",
     "possible_missing_code": "A value may be a code for a missing value, and is kept.",
     "pooled_groups": "A column shows that the rows belong to several series.",
+    "flagged_rows": "The rows with one label of an unused column often lie far from the rest.",
+    "errors_unused": "A column looks like measurement errors, and is not used.",
+    "limits_left_out": "Limits such as >18.2 are left out.",
+    "limits_kept": "A column marks some rows as limits, and they are read as measurements.",
+    "option_unused": "An option has nothing to act on in this file.",
     "blank_rows": "Blank rows were skipped, and no times show whether values are missing.",
     "short_row": "A row has fewer cells than the table.",
     "numeric_header": "The first row is read as data, and may be a header of numbers.",
@@ -14,6 +19,8 @@ CODES = {
     "stray_time": "A time lies far from all others.",
     "clock_change": "The times show a clock change, and have no zone.",
     "many_filled": "More than 1% of the prices were absent, and are filled.",
+    "tick_size": "Most price changes are one tick or none.",
+    "stale_prices": "The price stands still in most intervals.",
 }
 
 # Files of format 1 hold only the sentences.

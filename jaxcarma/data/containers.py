@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcarma.data import limits
+from jaxcarma.data.quantities import bare, is_a, plain_times
 from jaxcarma.data.remarks import Remarks, quoted
 from jaxcarma.data.times import Times
 from jaxcarma.errors import InputError
@@ -17,19 +18,19 @@ _COPY_UP_TO = 4_000_000
 
 
 def is_pandas(thing: Any, *classes: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and any(isinstance(thing, getattr(pandas, c)) for c in classes)
+    return is_a(thing, "pandas", *classes)
 
 
 def as_times(times: Any, remarks: Remarks | None = None) -> Times:
     """Numbers, dates, durations or date strings, from any container."""
+    times, unit = plain_times(times)
     if not is_pandas(times, "Series", "Index"):
         mask = np.ma.getmask(times)
         times = _as_vector(times, "times")
         if times.dtype.kind in "iuf":
             # float32 is kept, as its precision tells how far rounding can have moved the times.
             times = times.astype(np.int64) if times.dtype.kind != "f" else times
-            return Times(np.where(mask, np.nan, times) if mask.any() else times)
+            return Times(np.where(mask, np.nan, times) if mask.any() else times, unit=unit)
         if times.dtype.kind in "Mm":
             coarse = np.datetime_data(times.dtype)[0] in ("Y", "M", "W", "D", "h", "m")
             times = times.astype(f"{times.dtype.kind}8[s]") if coarse else times
@@ -45,6 +46,8 @@ def as_times(times: Any, remarks: Remarks | None = None) -> Times:
 
 
 def as_floats(thing: Any, label: str) -> np.ndarray:
+    """Real numbers as float64, with NaN for whatever is missing."""
+    thing = bare(thing)
     if is_pandas(thing, "Series", "Index") and not isinstance(thing.dtype, np.dtype):
         numeric = thing.dtype.kind in "iufb"
         thing = thing.to_numpy(dtype=np.float64 if numeric else object, na_value=np.nan)

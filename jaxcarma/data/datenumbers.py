@@ -22,6 +22,7 @@ _SERIAL_DAYS = (10_000, 50_000)
 def times_of_numbers(numbers: np.ndarray, name: str, unit: str | None, remarks: Remarks) -> Times:
     """`unit` is that of Unix time, "number" for plain numbers, or None to judge by the numbers."""
     finite = numbers[np.isfinite(numbers)]
+    remarks.used.add("time_unit")
     if unit is None and len(finite):
         sample = finite[:: max(1, len(finite) // 1000)]
         for dates, meaning in (
@@ -41,7 +42,8 @@ def times_of_numbers(numbers: np.ndarray, name: str, unit: str | None, remarks: 
                 "If it is not, give --time-unit number."
             )
     if unit not in _UNIX:
-        return Times(numbers, unit=names.unit_of(name))
+        julian = len(finite) and finite.min() > 2.4e6 and finite.max() < 2.5e6 and finite[0] % 1
+        return Times(numbers, unit=names.unit_of(name) or ("1 day" if julian else ""))
     per_second = _UNIX[unit][0]
     if numbers.dtype.kind == "i" and np.abs(numbers).max() < 2e11 * per_second:
         dates = numbers.astype(f"M8[{unit}]")

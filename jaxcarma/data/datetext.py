@@ -1,9 +1,11 @@
 """Dates and times of day from text. What cannot be read becomes NaT or NaN."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from jaxcarma.data.cells import CLOCK, MONTH, MONTH_NAMES, WEEKDAY
+from jaxcarma.data.cells import CLOCK, MONTH, MONTH_NAMES, WEEKDAY, is_clock, is_date
 from jaxcarma.data.remarks import Remarks, quoted
 from jaxcarma.data.times import Times
 from jaxcarma.errors import InputError
@@ -17,13 +19,14 @@ _ZONES |= {"mst": -7, "mdt": -6, "cst": -6, "cdt": -5, "est": -5, "edt": -4}
 _OFFSET = r"[-+]\d\d?(?::?\d\d)?"
 _ZONE = rf"(?:(?:utc|gmt)?{_OFFSET}(?: [a-z]{{3,4}})?|{'|'.join(_ZONES)})"
 _ISO = r"\d{4}-\d\d-\d\d(?:[t ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_UNTIL = " +(?:-|\u2013|to) +|/(?:\\d{4}-)"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _PHRASES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 def parse_dates(text: pd.Series, order: str | None, remarks: Remarks, from_file: bool) -> Times:
     """Dates from the trimmed, lower-case text of `numeric.as_text`."""
-    text, east = _split_zone(text)
+    text, east = _split_zone(_interval_starts(text))
     if (text.str.fullmatch(_ISO) | (text == "")).all():
         local = pd.to_datetime(text.str.upper(), format="ISO8601", errors="coerce").to_numpy()
         # pandas refuses 24:00, and before version 3 also the years before 1677.
@@ -34,6 +37,21 @@ def parse_dates(text: pd.Series, order: str | None, remarks: Remarks, from_file:
     if east is None:
         return Times(local)
     return Times(local - duration(east).astype("m8[s]"), local)
+
+
+def _interval_starts(text: pd.Series) -> pd.Series:
+    """The starts of intervals written "start - end", or in ISO 8601 "start/end"."""
+    first = next((cell for cell in text.iloc[:100] if cell), "")
+    parts = re.split(_UNTIL, first, maxsplit=1)
+    if len(parts) == 1 or not is_date(parts[0]):
+        return text
+    # In "2024-01-31 - 12:00" the dash joins a date to its time of day.
+    if not (
+        first[len(parts[0])] == "/" or is_date(parts[1]) or (":" in parts[0] and is_clock(parts[1]))
+    ):
+        return text
+    # Some exports name the zone only in the rows of a clock change.
+    return text.str.replace(rf"(?: ?\([a-z]+\))?(?:{_UNTIL}).*", "", regex=True)
 
 
 def duration(seconds: np.ndarray) -> np.ndarray:
@@ -146,9 +164,11 @@ def _parse_days(
 
     def read(order: str) -> np.ndarray:
         year, month, day = np.where(settled, numbers, numbers[list(_ORDERS[order])])
-        return calendar_days(_with_century(year), month, day)
+        return calendar_days(with_century(year), month, day)
 
     doubtful = np.flatnonzero(~settled & ~np.isnan(numbers[0]))
+    if len(doubtful):
+        remarks.used.add("date_order")
     if order is None and len(doubtful):
         readings = {order: read(order) for order in _ORDERS}
         order = _choose_order(readings, str(written.iloc[doubtful[0]]), remarks, from_file)
@@ -175,7 +195,7 @@ _REWRITES = [
 ]
 
 
-def _with_century(year: np.ndarray) -> np.ndarray:
+def with_century(year: np.ndarray) -> np.ndarray:
     """Two-digit years in the shortest span that holds them; a fixed pivot would cut the series."""
     short = np.unique(year[year < 100])
     if len(short) == 0:

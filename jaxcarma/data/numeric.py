@@ -45,6 +45,7 @@ def parse_numbers(
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     if column.dtype.kind in "Mmc":
         return np.full(len(column), np.nan)
+    remarks.used.add("decimal")
     text = as_text(column)
     if text.str.contains(r"[^-+.,0-9e]|-$").any():
         text = _undressed(text)

@@ -1,6 +1,7 @@
 """The choices that settle how a file is read."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +30,8 @@ class ReadOptions:
         yerr: The column of the measurement errors' standard deviations.
         delta: The sampling interval.
         transform: The name of a transform of the values.
-        absent: Whether the price transform fills absent prices or leaves them missing.
+        absent: Whether the price transform fills all absent prices or leaves all missing. By
+            default it takes closures off the clock, and fills the rest.
         missing: Further spellings of a missing value, joined by commas; "blank" for blank rows;
             or "none" to keep numbers such as -999.
         duplicates: Which value to keep where one time has several.
@@ -39,7 +41,9 @@ class ReadOptions:
         timezone: The zone of local times, such as "Europe/Berlin".
         weekends: Whether a series of weekdays skips its weekends or has them missing.
         encoding: The text encoding, such as "cp1251".
-        sheet: The sheet of a workbook, by name or by number from 1.
+        sheet: The sheet of a workbook or the table of a FITS file or VOTable, by name or by
+            number from 1.
+        where: Conditions such as "band=g" or "airmass<2", which a row must all meet.
     """
 
     column: str | None = None
@@ -47,7 +51,7 @@ class ReadOptions:
     yerr: str | None = None
     delta: float | None = None
     transform: str | None = None
-    absent: str = "fill"
+    absent: str | None = None
     missing: str | None = None
     duplicates: str | None = None
     decimal: str | None = None
@@ -57,9 +61,17 @@ class ReadOptions:
     weekends: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    where: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         checked_delta(self.delta, "--delta")
+        where = [self.where] if isinstance(self.where, str) else self.where
+        if where is not None:
+            if not (isinstance(where, list | tuple) and all(isinstance(w, str) for w in where)):
+                raise InputError(
+                    f"where must be text such as 'band=g', or a list of them, not {quoted(where)}."
+                )
+            object.__setattr__(self, "where", tuple(where) or None)
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), choices, "--" + name.replace("_", "-"))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcarma.data import units
+from jaxcarma.data import closures, units
 from jaxcarma.data.containers import as_times
-from jaxcarma.data.remarks import counted
+from jaxcarma.data.remarks import counted, printable
+from jaxcarma.data.times import Times
 from jaxcarma.errors import Finding, InputError
 
 if TYPE_CHECKING:
@@ -23,15 +24,24 @@ class Series:
     Attributes:
         values: float64. On a regular grid NaN marks a hole, but never at either end.
             With `times` there is no NaN.
-        delta: The sampling interval; for uneven times, the median gap.
-        times: None on a regular grid; else strictly increasing offsets from `start`.
+        delta: The sampling interval; for uneven times, the median gap between different times.
+        times: None on a regular grid; else sorted offsets from `start`. One repeats only in a
+            series with errors, or one that was read for a model with noise.
         yerr: Standard deviations of the measurement errors, 0 at holes.
         start: The time of the first value; 0 for dates.
-        name: The column's name, as the user wrote it.
+        name: The column's name, as the user wrote it, with control characters escaped.
         unit: What one time unit is, when known: "30 minutes", "1 month".
         origin: For dates, time 0 in ISO 8601.
         notes: What was read and decided.
         findings: What may be wrong, and what to do about it.
+        labels: For each unused column with few levels, its text beside each of `values`;
+            "" at holes and for empty cells.
+        transform: The name of the transform that gave the values, or "".
+        trailing_missing: How many missing values were dropped after the last observed one.
+        timezone: The name of the dates' zone, or "". If `origin` has no offset, the series
+            follows that zone's clock, so that a day may last 23 hours.
+        closures: For each closure that was taken off the clock, the offset from `start` of the
+            first value after it, and its length.
     """
 
     values: np.ndarray
@@ -44,6 +54,14 @@ class Series:
     origin: str = ""
     notes: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    transform: str = ""
+    trailing_missing: int = 0
+    timezone: str = ""
+    closures: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", printable(self.name))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -77,8 +95,7 @@ class Series:
         """One line: column, count, interval, holes."""
         interval = f"{self.delta:.6g}"
         if self.unit:
-            amount, measure = units.parse_unit(self.unit)
-            length = units.format_unit(float(f"{amount * self.delta:.7g}"), measure)
+            length = units.describe_interval(self.unit, self.delta, keep_days=not self.origin)
             interval = f"{length} (delta = {interval})"
         if self.times is None:
             holes = self.holes
@@ -88,6 +105,22 @@ class Series:
         errors = "" if self.yerr is None else ", with measurement errors"
         return f"{self.name}: {self.n:,} values{spacing}{errors}"
 
+    def natural_unit(self, length: float) -> tuple[float, str]:
+        """The factor from model time to the unit that suits `length`, and its name: "day"."""
+        factor, word = units.natural_unit(length, self.unit, keep_days=not self.origin)
+        if not (self.closures and word in (*units.SECONDS, "year")):
+            return factor, word
+        # A day of open hours would be mistaken for a trading day.
+        amount, measure = units.parse_unit(self.unit)
+        if measure == "second" and word in ("day", "year") and amount * self.delta < 86400:
+            factor, word = amount / 3600, "hour"
+        return factor, f"trading {word}"
+
+    def duration(self, length: float, digits: int = 3) -> str:
+        """A length of model time in words: "2.0 days", or "12.5 time units" without a unit."""
+        factor, word = self.natural_unit(length)
+        return units.spell(length * factor, word, digits)
+
     def dates(self, times: Any) -> pd.DatetimeIndex | None:
         """The calendar dates of model times, or None for a series without dates."""
         if not self.origin:
@@ -96,10 +129,18 @@ class Series:
 
         origin = pd.Timestamp(self.origin)
         amount, measure = units.parse_unit(self.unit)
-        steps = np.atleast_1d(np.asarray(times, dtype=np.float64)) / self.delta
+        times = np.atleast_1d(np.asarray(times, dtype=np.float64))
+        steps = closures.with_closures(times, self.closures, self.delta) / self.delta
         wall = origin.tz_localize(None).to_datetime64()
         dates = units.advance(wall, steps, amount * self.delta, measure)
-        return pd.DatetimeIndex(dates).tz_localize(origin.tz)
+        index = pd.DatetimeIndex(dates).tz_localize(origin.tz)
+        if not self.timezone:
+            return index
+        return (
+            _on_clock(index, self.timezone)
+            if origin.tz is None
+            else index.tz_convert(self.timezone)
+        )
 
     def _refuse_numeric_dates(self, numbers: np.ndarray) -> None:
         """20240131 and Unix time lie far beyond a dated series, whose times count intervals."""
@@ -128,8 +169,21 @@ class Series:
 
         origin = pd.Timestamp(self.origin)
         amount, measure = units.parse_unit(self.unit)
+        if self.timezone:
+            dates = pd.DatetimeIndex(times.points)
+            if times.wall is not None:
+                times = Times.from_index(dates.tz_localize("UTC").tz_convert(self.timezone))
+            elif origin.tz is not None:
+                times = Times.from_index(_on_clock(dates, self.timezone))
         # Instants are comparable only when both sides have a zone; otherwise clock readings are.
         if origin.tz is not None and times.wall is not None:
-            return units.elapsed(origin.to_datetime64(), times.points, measure) / amount
-        wall = origin.tz_localize(None).to_datetime64()
-        return units.elapsed(wall, times.local, measure) / amount
+            elapsed = units.elapsed(origin.to_datetime64(), times.points, measure)
+        else:
+            elapsed = units.elapsed(origin.tz_localize(None).to_datetime64(), times.local, measure)
+        return closures.without_closures(elapsed / amount, self.closures, self.delta)
+
+
+def _on_clock(readings: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """Clock readings as instants. One that comes twice is the first; one that is skipped moves."""
+    summer = np.ones(len(readings), dtype=bool)
+    return readings.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")

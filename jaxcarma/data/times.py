@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,16 @@ import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """A name that pandas takes back, for the zones of zoneinfo, pytz, dateutil and datetime."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    _, known, name = str(getattr(zone, "_filename", "")).partition("zoneinfo/")
+    return name if known else ""
 
 
 @dataclass(frozen=True)
@@ -20,18 +31,21 @@ class Times:
         wall: For dates that have a zone, what the local clock read.
         unit: For numbers, what one of them is, when known.
         counter: Whether numbers count samples, so that `delta` may give them a unit.
+        zone: For dates, the name of their zone, when known.
     """
 
     points: np.ndarray
     wall: np.ndarray | None = None
     unit: str = ""
     counter: bool = False
+    zone: str = ""
 
     @classmethod
     def from_index(cls, dates: pd.DatetimeIndex) -> Times:
         if dates.tz is None:
             return cls(dates.to_numpy())
-        return cls(dates.tz_convert(None).to_numpy(), dates.tz_localize(None).to_numpy())
+        points, wall = dates.tz_convert(None).to_numpy(), dates.tz_localize(None).to_numpy()
+        return cls(points, wall, zone=_zone_name(dates.tz))
 
     @property
     def dated(self) -> bool:

@@ -10,20 +10,24 @@ from jaxcarma.data import limits
 from jaxcarma.data.arrays import build_series
 from jaxcarma.data.assemble import spread
 from jaxcarma.data.axis import Rules, ignore_times
+from jaxcarma.data.closures import find_closures
 from jaxcarma.data.grid import JITTER
 from jaxcarma.data.options import CHOICES, check_choice
-from jaxcarma.data.remarks import counted
+from jaxcarma.data.remarks import Remarks, counted
 from jaxcarma.data.series import Series
 from jaxcarma.data.units import format_unit, parse_unit
-from jaxcarma.errors import Finding, InputError
+from jaxcarma.errors import InputError
 
+LOG_SQUARED_RETURNS = "log-squared-returns"
 FULLER_OFFSET = 0.02
 
 # Filled prices make runs of zero returns, which the model takes for spells of low volatility.
 MANY_FILLED = 0.01
+# Of normal returns, this share is within one tick when their standard deviation is 1.2 ticks.
+WITHIN_ONE_TICK = 0.75
 
 
-def log_squared_returns(prices: Any, *, times: Any = None, absent: str = "fill") -> Series:
+def log_squared_returns(prices: Any, *, times: Any = None, absent: str | None = None) -> Series:
     """The log of squared log returns r, with Fuller's offset to keep zero returns finite.
 
     y = log(r² + c) − c/(r² + c), where c = 0.02·var(r). Each return has the time of its later
@@ -32,15 +36,17 @@ def log_squared_returns(prices: Any, *, times: Any = None, absent: str = "fill")
     Args:
         prices: Positive prices on a regular grid, in any form that `as_series` takes.
         times: Their times, unless a pandas index gives them.
-        absent: "fill" carries the last price over absent ones. "missing" leaves a hole for every
-            return that needs an absent price.
+        absent: By default, long or recurring closures are taken off the clock, with the return
+            across them, and the last price is carried over other gaps. "fill" carries it over
+            all gaps. "missing" leaves a hole for every return that needs an absent price.
     """
-    check_choice(absent, CHOICES["absent"], "absent")
+    if absent is not None:
+        check_choice(absent, CHOICES["absent"], "absent")
     rules = Rules(weekends="skip")
     return _from_prices(build_series(prices, rules, times, None), absent, rules)
 
 
-def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
+def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
     offsets, levels, yerr = prices.observed()
     if yerr is not None:
         raise InputError(
@@ -55,21 +61,32 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
             f"is {levels[row]:g}. If that marks a missing price, {remedy}."
         )
     steps = _whole_steps(np.diff(offsets) / prices.delta, rules)
-    index, returns = np.cumsum(steps), np.diff(np.log(levels))
-    points, gone = int(index[-1]) + 1, int(index[-1]) - len(steps)
+    remarks = Remarks(list(prices.notes), list(prices.findings))
     leave_missing = rules.either("--absent missing", "absent='missing'")
+    fill = absent != "missing"
 
-    if absent == "missing":
-        index, returns = index[steps == 1], returns[steps == 1]
+    # `index` is each return's place among the prices' intervals, and `clock` that without closures.
+    closed = (
+        find_closures(steps, _seconds(prices)) if absent is None else np.zeros(len(steps), bool)
+    )
+    kept = ~closed if fill else steps == 1
+    index = np.cumsum(steps)
+    clock = np.cumsum(np.where(closed, 0, steps)) if closed.any() else index
+    points = int(clock[-1]) + 1
+    gone = points - 1 - int(np.count_nonzero(~closed))
+    returns, places = np.diff(np.log(levels))[kept], clock[kept]
+    limits.check_enough(points - 1 if fill else len(returns))
     zeros = int(np.count_nonzero(returns == 0))  # before filling adds its own
-    if absent == "fill" and prices.times is not None:
-        raise InputError(
-            f"{gone:,} of {points:,} prices are absent, too many to fill. Give {leave_missing}, "
-            f"or {ignore_times(rules)}. {' '.join(prices.warnings)}".strip()
-        )
-    if absent == "fill":
-        index, returns = np.arange(1, points), spread(returns, index - 1, 0.0)
-    limits.check_enough(len(returns))
+    _warn_of_ticks(np.diff(levels)[kept], remarks)
+
+    if fill:
+        room = limits.MAX_GRID_PER_ROW if absent is None else limits.MAX_FILLED_PER_ROW
+        if points > min(room * len(levels), limits.MAX_ROWS):
+            raise InputError(
+                f"{gone:,} of {points:,} prices are absent, too many to fill. Give "
+                f"{leave_missing}, or {ignore_times(rules)}. {' '.join(prices.warnings)}".strip()
+            )
+        returns = spread(returns, places - 1, 0.0)
     if np.ptp(np.abs(returns)) <= 1e-9 * np.abs(returns).max():
         raise InputError("The log squared returns are constant: every return has the same size.")
 
@@ -78,21 +95,79 @@ def _from_prices(prices: Series, absent: str, rules: Rules) -> Series:
     values = np.log(shifted) - offset / shifted
 
     noun = _interval_noun(prices)
-    fate = "filled with the last price" if absent == "fill" else "left missing"
-    note = (
+    if closed.any():
+        remarks.notes = [note for note in remarks.notes if "are used as they are" not in note]
+        remarks.notes.append(
+            f"Took {counted(int(closed.sum()), 'closure')} "
+            f"({counted(int((steps[closed] - 1).sum()), noun)}) off the clock, and left out the "
+            "return across each. Time scales are in trading time. To fill closures instead, give "
+            + rules.either("--absent fill.", "absent='fill'.")
+        )
+    fate = "filled with the last price" if fill else "left missing"
+    remarks.notes.append(
         f"Took log squared returns with Fuller's offset: {counted(gone, 'absent ' + noun)}"
         f"{' ' + fate if gone else ''}, {counted(zeros, 'zero return')}."
     )
-    findings = prices.findings
-    if absent == "fill" and gone > MANY_FILLED * points:
-        message = (
+    if fill and gone > MANY_FILLED * points:
+        remarks.warn(
+            "many_filled",
             f"{counted(gone, noun)} of {points:,} ({gone / points:.1%}) had no price and were "
-            f"filled, which looks like low volatility. Give {leave_missing} to leave them out."
+            f"filled, which looks like low volatility. Give {leave_missing} to leave them out.",
+            filled=gone,
+            intervals=points,
         )
-        findings += (Finding("many_filled", message, {"filled": gone, "intervals": points}),)
-    name = f"log squared returns of {prices.name}"
-    result = replace(prices, name=name, notes=(*prices.notes, note), findings=findings)
-    return _placed(result, values, index)
+
+    # Closures before the first return only move the origin, and those after the last are gone.
+    first, last = int(kept.argmax()), len(kept) - 1 - int(kept[::-1].argmax())
+    begin = 1 if fill else int(places[0])
+    inner = first + np.flatnonzero(closed[first:last])
+    closures = zip(
+        (clock[inner] * prices.delta).tolist(), (steps[inner] * prices.delta).tolist(), strict=True
+    )
+    result = replace(
+        prices,
+        name=f"log squared returns of {prices.name}",
+        notes=tuple(remarks.notes),
+        findings=tuple(remarks.findings),
+        transform=LOG_SQUARED_RETURNS,
+    )
+    result = _starting_at(result, float(begin + index[first] - clock[first]) * prices.delta)
+    places = places - begin
+    uneven = not fill and prices.times is not None and places[-1] >= len(places)
+    labels = {
+        name: texts[~np.isnan(prices.values)][1:][kept] for name, texts in prices.labels.items()
+    }
+    if not uneven:
+        values = values if fill else spread(values, places, np.nan)
+        labels = {name: spread(texts, places, "") for name, texts in labels.items()}
+    times = places * prices.delta if uneven else None
+    return replace(result, values=values, times=times, labels=labels, closures=tuple(closures))
+
+
+def _warn_of_ticks(moves: np.ndarray, remarks: Remarks) -> None:
+    """Where prices move by one tick or not at all, the returns show rounding, not volatility."""
+    moves = np.abs(moves[:: 1 + len(moves) // 20_000])
+    changes = moves[moves > 0]
+    if not len(changes):
+        return
+    tick, still = float(np.quantile(changes, 0.05, method="lower")), float(np.mean(moves == 0))
+    small = float(np.mean(moves < 1.5 * tick))
+    remedy = "Use prices at a longer interval."
+    if small > WITHIN_ONE_TICK and np.mean(changes < 1.5 * tick) > 1 / 3 and len(changes) >= 10:
+        remarks.warn(
+            "tick_size",
+            f"The tick size, {tick:.4g}, dominates the returns: {small:.0%} of the price changes "
+            f"are one tick or none. A short time scale may show only this rounding. {remedy}",
+            tick=float(f"{tick:.6g}"),
+            share=small,
+        )
+    elif still > 0.5:
+        remarks.warn(
+            "stale_prices",
+            f"The price stands still in {still:.0%} of the intervals, which looks like low "
+            f"volatility. Remove the rows in which the market was closed. Otherwise: {remedy}",
+            share=still,
+        )
 
 
 def _whole_steps(steps: np.ndarray, rules: Rules) -> np.ndarray:
@@ -105,19 +180,20 @@ def _whole_steps(steps: np.ndarray, rules: Rules) -> np.ndarray:
     return whole.astype(np.int64)
 
 
-def _placed(prices: Series, values: np.ndarray, index: np.ndarray) -> Series:
-    """`values` at the places `index` of the prices' grid, with time starting at the first."""
-    first = float(index[0]) * prices.delta
-    if prices.origin:
-        origin = _label(prices, first)
-        notes = tuple(note.replace(prices.origin, origin) for note in prices.notes)
-        prices = replace(prices, origin=origin, notes=notes)
-    else:
-        prices = replace(prices, start=prices.start + first)
-    index = index - index[0]
-    if prices.times is not None and index[-1] >= len(index):
-        return replace(prices, values=values, times=index * prices.delta)
-    return replace(prices, values=spread(values, index, np.nan), times=None)
+def _starting_at(prices: Series, first: float) -> Series:
+    """The series with its time starting at the offset `first`."""
+    if not prices.origin:
+        return replace(prices, start=prices.start + first)
+    # An origin without an offset says that the series follows the local clock.
+    origin = _label(replace(prices, timezone=""), first)
+    notes = tuple(note.replace(prices.origin, origin) for note in prices.notes)
+    return replace(prices, origin=origin, notes=notes)
+
+
+def _seconds(prices: Series) -> float | None:
+    """The length of one interval, where it is known."""
+    amount, measure = parse_unit(prices.unit) if prices.unit else (0.0, "")
+    return amount * prices.delta if measure == "second" else None
 
 
 def _label(series: Series, offset: float) -> str:
@@ -135,6 +211,6 @@ def _interval_noun(prices: Series) -> str:
 
 
 # Each takes the checked series, the choice for absent values, and the rules for its messages.
-TRANSFORMS: dict[str, Callable[[Series, str, Rules], Series]] = {
-    "log-squared-returns": _from_prices,
+TRANSFORMS: dict[str, Callable[[Series, str | None, Rules], Series]] = {
+    LOG_SQUARED_RETURNS: _from_prices,
 }

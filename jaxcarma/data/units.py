@@ -1,5 +1,8 @@
 """A time unit as text, and the calendar arithmetic that the text stands for."""
 
+import math
+import re
+
 import numpy as np
 
 SECONDS = {
@@ -14,6 +17,10 @@ SECONDS = {
 MONTHS = {"year": 12.0, "month": 1.0}
 BUSINESS_DAYS = {"business day": 1.0}
 _MEASURES = {"second": SECONDS, "month": MONTHS, "business day": BUSINESS_DAYS}
+
+_YEAR = 365.25 * 86400
+# A duration is given in a unit from this many of it: 90 seconds, 148 minutes, 421 days.
+_FROM = {"minute": 2, "hour": 3, "year": 3}
 
 _DAY = np.timedelta64(1, "D")
 
@@ -32,6 +39,45 @@ def parse_unit(unit: str) -> tuple[float, str]:
     number, word = unit.removesuffix("s").split(" ", 1)
     measure = next(name for name, sizes in _MEASURES.items() if word in sizes)
     return float(number) * _MEASURES[measure][word], measure
+
+
+def natural_unit(length: float, unit: str, keep_days: bool = False) -> tuple[float, str]:
+    """The factor from `unit` to the unit in which `length` of them reads best, and its name.
+
+    With `keep_days`, days and years stay as they are, as those who count in them expect.
+    """
+    if not unit:
+        return 1.0, "time unit"
+    amount, measure = parse_unit(unit)
+    if keep_days and unit in ("1 day", "1 year"):
+        return 1.0, unit[2:]
+    sizes = _MEASURES[measure] | ({"year": _YEAR} if measure == "second" else {})
+    ascending = sorted(sizes, key=sizes.__getitem__)
+    reached = [w for w in ascending if abs(length) * amount >= 0.998 * _FROM.get(w, 1) * sizes[w]]
+    word = (reached or ascending[:1])[-1]
+    return amount / sizes[word], word
+
+
+def spell(number: float, word: str, digits: int = 3) -> str:
+    """'1 day', '2.0 days', '21.7 hours', '2,953 days'. Only an exact number loses its point."""
+    if not 1e-4 <= abs(number) < 1e9:
+        text = f"{number:.{digits}g}"
+    elif abs(number - round(number)) < 1e-9 * abs(number):
+        text = f"{number:,.0f}"
+    else:
+        decimals = max(0, digits - 1 - math.floor(math.log10(abs(number))))
+        text = re.sub(r"(\.\d+?)0+$", r"\1", f"{number:,.{decimals}f}")
+    return f"{text} {word}{'' if text == '1' else 's'}"
+
+
+def describe_interval(unit: str, length: float = 1.0, keep_days: bool = False) -> str:
+    """A sampling interval: exactly where that is short, and otherwise rounded."""
+    amount, measure = parse_unit(unit)
+    exact = format_unit(float(f"{amount * length:.7g}"), measure)
+    if len(exact.split()[0]) <= 3:
+        return exact
+    factor, word = natural_unit(length, unit, keep_days)
+    return spell(length * factor, word, 4)
 
 
 def advance(origin: np.datetime64, steps: np.ndarray, interval: float, measure: str) -> np.ndarray:

@@ -57,7 +57,7 @@ def test_counter_flags_and_errors_are_not_the_values(read):
     text = table(cadenceno=K + 50, time=K / 4, flux=Y, flux_err=Y / 10, quality=K % 2)
     series = read(text)
     assert (series.name, series.delta, series.yerr) == ("flux", 0.25, None)
-    assert any("'flux_err'" in note and "--yerr" in note for note in series.notes)
+    assert any("--yerr flux_err" in warning for warning in series.warnings)
     assert_allclose(read(text, yerr="flux_err").yerr, Y / 10)
 
 
@@ -91,7 +91,8 @@ def test_mean_of_repeats_combines_their_errors(read):
     series = read(
         table(time=[*K, 0], y=[*Y, 4.5], e=[3.0] * 12 + [4.0]), yerr="e", duplicates="mean"
     )
-    assert (series.values[0], series.yerr[0], series.yerr[1]) == (4.0, 2.5, 3.0)
+    # The weights are 16/25 and 9/25.
+    assert (series.values[0], series.yerr[0], series.yerr[1]) == pytest.approx((3.86, 2.4, 3.0))
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,8 @@ def test_weekends_are_not_filled(read):
 def test_long_closure_is_never_filled():
     times = np.arange(300) + 10**10 * (np.arange(300) >= 150)
     with pytest.raises(InputError, match="too many to fill.*absent='missing'"):
-        log_squared_returns(PRICES, times=times)
+        log_squared_returns(PRICES, times=times, absent="fill")
+    assert log_squared_returns(PRICES, times=times).closures == ((149, 10**10 + 1),)
     series = log_squared_returns(PRICES, times=times, absent="missing")
     assert_allclose(series.start + series.times, np.delete(times, [0, 150]), rtol=0, atol=1e-6)
 
@@ -104,5 +105,7 @@ def test_bitcoin(real_data, name, n, absent, zeros):
 )
 def test_real_series(real_data, name, options, n, holes, delta, first):
     series = read_series(real_data(name), ReadOptions(**options))
-    assert (series.n, series.holes, series.times, series.warnings) == (n, holes, None, ())
+    assert (series.n, series.holes, series.times) == (n, holes, None)
+    # Kepler flags several values that lie twenty standard deviations from their neighbours.
+    assert [finding.code for finding in series.findings] == ["flagged_rows"] * ("kepler" in name)
     assert (series.delta, series.values[0]) == pytest.approx((delta, first), rel=1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcarma.data import names
-from jaxcarma.data.cells import is_clock, is_date, is_number
+from jaxcarma.data.cells import is_clock, is_date, is_limit, is_number
 from jaxcarma.data.files.table import Table
 from jaxcarma.data.files.timeparts import times_of_table
 from jaxcarma.data.grid import find_grid
@@ -27,16 +27,24 @@ class Roles(NamedTuple):
     yerr: int | None
     time: list[int]
     counter: bool
+    unused: dict[int, str]  # with the kind of each
 
 
-def assign_roles(table: Table, options: ReadOptions, skip: int | None, remarks: Remarks) -> Roles:
-    """Follow the options, and fill in what is evident. The column `skip` has no role."""
+def assign_roles(
+    table: Table, options: ReadOptions, skip: int | None, fixed: set[int], remarks: Remarks
+) -> Roles:
+    """Follow the options, and fill in what is evident.
+
+    The column `skip` has no role, and those that --where has `fixed` get none unless named.
+    """
     value = yerr = None
     if options.column is not None:
         value = names.find_name(table.names, options.column, "--column")
     if options.yerr is not None:
         yerr = names.find_name(table.names, options.yerr, "--yerr")
-    kinds = {i: _kind(column) for i, column in enumerate(table.columns) if i != skip}
+    kinds = {
+        i: kind_of(column) for i, column in enumerate(table.columns) if i not in (skip, *fixed)
+    }
     free = {i: kind for i, kind in kinds.items() if i not in (value, yerr) and kind != "empty"}
 
     if options.time is not None:
@@ -56,42 +64,36 @@ def assign_roles(table: Table, options: ReadOptions, skip: int | None, remarks: 
             "The values, times, errors and ids must be different columns."
         )
 
-    unused = [table.names[i] for i, kind in free.items() if i not in used and kind == "number"]
-    errors = [name for name in unused if names.is_error_of(name, table.names[value])]
-    if errors and yerr is None and options.transform is None:
-        remarks.notes.append(
-            f"{quoted(errors[0])} looks like measurement errors, and is not used. "
-            "To use it, name it with --yerr."
-        )
-    for i in free:
-        # Ids that differ in nearly every row name the rows, and not series.
-        named = i not in used and names.is_group(table.names[i])
-        if named and 1 < (count := table.columns[i].nunique()) <= len(table.columns[i]) / 2:
-            remarks.warn(
-                "pooled_groups",
-                f"{quoted(table.names[i])} has {count:,} different values, but their rows are read "
-                "as one series. To fit each alone, name that column in jaxcarma many --id.",
-                column=table.names[i],
-                levels=int(count),
-            )
+    unused = {i: kind for i, kind in free.items() if i not in used}
     if not time:
-        hint = " If a column holds times, give --time." if unused and not options.time else ""
+        hint = (
+            " If a column holds times, give --time."
+            if "number" in unused.values() and not options.time
+            else ""
+        )
         interval = "" if options.delta else ", one time unit apart (see --delta)"
         remarks.notes.append(f"The rows are taken in their order, evenly spaced{interval}.{hint}")
-    return Roles(value, yerr, time, len(time) == 1 and _counts_rows(table, time[0]))
+    return Roles(value, yerr, time, len(time) == 1 and _counts_rows(table, time[0]), unused)
 
 
-def _kind(column: pd.Series) -> str:
+def kind_of(column: pd.Series) -> str:
     """ "number", "date", "clock", "text" or "empty"."""
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
         return "date"
     if column.dtype.kind in "iuf":
         return "number" if column.notna().any() else "empty"
     cells = first_cells(column)
-    for kind, test in (("date", is_date), ("clock", is_clock), ("number", is_number)):
+    for kind, test in (("date", is_date), ("clock", is_clock), ("number", _is_numeric)):
         if sum(map(test, cells)) > len(cells) / 2:
             return kind
+    # A word for a missing value, such as MM, may fill most of the rows.
+    if len({cell for cell in cells if not _is_numeric(cell)}) == 1 and len(set(cells)) > 3:
+        return "number"
     return "text" if cells else "empty"
+
+
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_limit(cell)
 
 
 def _numbers(table: Table, which: int) -> np.ndarray:
@@ -162,7 +164,7 @@ def _evident_time(
 
 def _time_candidates(table: Table, free: dict[int, str]) -> list[list[int]]:
     """The columns, and groups of columns, that could be the times."""
-    parts = {names.date_part(table.names[i]): i for i in reversed(free)}
+    parts = names.date_parts({i: table.names[i] for i in free})
     chain: list[int] = []
     for part in names.PARTS:
         if part not in parts:
@@ -234,6 +236,12 @@ def _finest(table: Table, candidates: list[list[int]], options: ReadOptions) -> 
     raise InputError(f"The times could be any of {listed(spelled)}. Choose one with --time.")
 
 
+def _are_errors_of(table: Table, errors: int, values: int) -> bool:
+    name, own = table.names[errors], table.names[values]
+    mentions = bool(names.words(own)) and names.words(own)[0] in names.fold(name)
+    return errors != values and mentions and names.is_error_of(name, own)
+
+
 def _evident_value(table: Table, free: dict[int, str]) -> int:
     numeric = [i for i, kind in free.items() if kind == "number"]
 
@@ -246,6 +254,10 @@ def _evident_value(table: Table, free: dict[int, str]) -> int:
         return names.is_time(name) or (names.hints_at_time(name) and _is_ordered(table, i))
 
     candidates = numeric if len(numeric) == 1 else [i for i in numeric if not is_auxiliary(i)]
+    # A column that comes with errors in its own name is the measurement. Others describe it.
+    errors = [j for j, name in enumerate(table.names) if names.is_error(name)]
+    measured = [i for i in candidates if any(_are_errors_of(table, j, i) for j in errors)]
+    candidates = measured if len(measured) == 1 else candidates
     if len(candidates) == 1 and not (len(table.columns) > 1 and is_auxiliary(candidates[0])):
         return candidates[0]
     if not numeric and list(free.values()) == ["text"]:

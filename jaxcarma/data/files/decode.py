@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import importlib
 import io
 import lzma
 import zipfile
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcarma.data import limits
-from jaxcarma.data.remarks import Remarks, listed, quoted
+from jaxcarma.data.remarks import Remarks, listed, printable, quoted
 from jaxcarma.errors import InputError
 
 _OPENERS: dict[tuple[bytes, ...], Any] = {
@@ -30,32 +31,53 @@ _MARKS = {
 ZIP = b"PK\x03\x04"
 
 
+def require(module: str, extra: str, kind: str = "") -> Any:
+    """The optional module that reads files of this kind."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"Reading {kind or extra} files needs {module.split('.')[0]}: "
+            f"pip install 'jaxcarma[{extra}]'."
+        ) from None
+
+
 def read_bytes(path: Path) -> bytes:
     """A file's contents, decompressed. The contents decide, whatever the file is called."""
     try:
         if path.is_dir():
-            raise InputError(f"{path} is a directory, not a file.")
+            raise InputError(f"{printable(path)} is a directory, not a file.")
         _check_size(path.stat().st_size)
         with path.open("rb") as stream:
             data = _read_capped(stream)
     except FileNotFoundError:
-        raise InputError(f"The file {path} does not exist.") from None
+        raise InputError(f"The file {printable(path)} does not exist.") from None
     except OSError as error:
-        raise InputError(f"The file {path} cannot be read: {error.strerror}.") from None
+        raise InputError(f"The file {printable(path)} cannot be read: {error.strerror}.") from None
     try:
         for signatures, opener in _OPENERS.items():
             if data.startswith(signatures):
-                return _read_capped(opener(io.BytesIO(data)))
+                return _unpack(data, opener)
         return _unzip(data) if data.startswith(ZIP) else data
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as why:
-        raise InputError(f"{path} is damaged or cut short, and cannot be unpacked: {why}") from None
+        raise InputError(
+            f"{printable(path)} is damaged or cut short, and cannot be unpacked: {printable(why)}"
+        ) from None
 
 
-def _check_size(size: int) -> None:
+def _check_size(size: int, verb: str = "holds") -> None:
     if size > limits.MAX_BYTES:
         raise InputError(
-            f"The file holds more than the limit of {limits.MAX_BYTES:,} bytes. "
+            f"The file {verb} more than the limit of {limits.MAX_BYTES:,} bytes. "
             "Keep only the rows and columns that you need."
+        )
+
+
+def _check_packing(size: int, packed: int) -> None:
+    if size > max(limits.UNCHECKED_BYTES, limits.MAX_PACKING * packed):
+        raise InputError(
+            f"The file unpacks to more than {limits.MAX_PACKING} times its size, which a table of "
+            "measurements does not. If it is one, unpack it first."
         )
 
 
@@ -68,10 +90,27 @@ def _read_capped(stream: Any) -> bytes:
     return b"".join(pieces)
 
 
+def _unpack(data: bytes, opener: Any) -> bytes:
+    """The first part shows how far the whole would unpack, so a refusal costs little."""
+    source, pieces, size = io.BytesIO(data), [], 0
+    with opener(source) as stream:
+        while piece := stream.read(2**23):
+            size += len(piece)
+            _check_size(size)
+            if size > limits.UNCHECKED_BYTES:
+                # The margin allows for a file whose start packs better than its end.
+                _check_size(int(0.9 * size * len(data) / source.tell()), "would unpack to")
+                _check_packing(size, source.tell())
+            pieces.append(piece)
+    return b"".join(pieces)
+
+
 def _unzip(data: bytes) -> bytes:
     """The only file of an archive. A workbook is an archive too, and is left as it is."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _check_size(sum(member.file_size for member in archive.infolist()))
+        size = sum(member.file_size for member in archive.infolist())
+        _check_size(size)
+        _check_packing(size, len(data))
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if "xl/workbook.xml" in names:
             return data
@@ -83,6 +122,8 @@ def _unzip(data: bytes) -> bytes:
 def to_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
     """Text as UTF-8. It stays bytes because pandas parses those without another copy."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding and (marked is None or _same_family(marked, encoding)):
+        remarks.used.add("encoding")
     encoding = marked or encoding or _unmarked_utf16(data[:2000])
     if encoding:
         try:
@@ -107,12 +148,19 @@ def to_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
     if b"\x00" in data:
         line = data.count(b"\n", 0, data.index(b"\x00")) + 1
         raise InputError(
-            f"The file is not text, .npy, Parquet or xlsx: line {line:,} holds a NUL byte. Remove "
-            "it, save the file as CSV, or if it is text in an unusual encoding, give --encoding."
+            f"The file is not text, .npy, Parquet, FITS or xlsx: line {line:,} holds a NUL byte. "
+            "Remove it, save the file as CSV, or if it is text in an unusual encoding, give "
+            "--encoding."
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def _same_family(marked: str, encoding: str) -> bool:
+    """Whether the byte-order mark, which has the last word, agrees with the user's encoding."""
+    digits = marked.split("-")[1]
+    return encoding.lower().replace("-", "").replace("_", "").startswith(f"utf{digits}")
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -1,7 +1,6 @@
 """A table from a file of any of the supported formats."""
 
 import csv
-import importlib
 import io
 import math
 import warnings
@@ -12,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcarma.data import limits, names
-from jaxcarma.data.files.decode import ZIP, read_bytes, to_utf8
+from jaxcarma.data.files.astro import astro_format, read_astro
+from jaxcarma.data.files.decode import ZIP, read_bytes, require, to_utf8
 from jaxcarma.data.files.table import Table
 from jaxcarma.data.files.text import read_text
 from jaxcarma.data.options import ReadOptions
-from jaxcarma.data.remarks import Remarks, listed, quoted
+from jaxcarma.data.remarks import Remarks, listed, printable, quoted
 from jaxcarma.errors import InputError
 
 
@@ -25,8 +25,14 @@ def load_table(path: Path, options: ReadOptions, id_column: str | None, remarks:
     data = read_bytes(path)
     if data.startswith(ZIP):
         return read_text(_sheet_as_text(data, options.sheet, remarks), options, id_column, remarks)
-    if options.sheet is not None:
-        raise InputError(f"--sheet applies to xlsx workbooks, and {path} is not one.")
+    kind = astro_format(data)
+    if options.sheet is not None and kind not in ("FITS", "VOTable"):
+        raise InputError(
+            f"--sheet applies to xlsx workbooks, FITS files and VOTables, and {printable(path)} is "
+            "not one."
+        )
+    if kind:
+        return read_astro(data, kind, options, remarks)
     if data.startswith(b"\x93NUMPY"):
         return _read_npy(data)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data[:200]):
@@ -34,15 +40,6 @@ def load_table(path: Path, options: ReadOptions, id_column: str | None, remarks:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     return read_text(to_utf8(data, options.encoding, remarks), options, id_column, remarks)
-
-
-def _require(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f"Reading {extra} files needs {module.split('.')[0]}: pip install 'jaxcarma[{extra}]'."
-        ) from None
 
 
 def _read_npy(data: bytes) -> Table:
@@ -57,7 +54,7 @@ def _read_npy(data: bytes) -> Table:
         array = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
         array = array.reshape(shape, order="F" if fortran else "C")
     except Exception as error:  # A damaged header fails in the tokenizer or the parser, too.
-        raise InputError(f"The .npy file cannot be read: {error}.") from None
+        raise InputError(f"The .npy file cannot be read: {printable(error)}.") from None
     # A few long rows, as np.save(path, [times, values]) writes them, cannot be a series each.
     if array.ndim == 2 and len(array) < limits.MIN_VALUES <= array.shape[1]:
         array = array.T
@@ -80,7 +77,7 @@ def _read_npy(data: bytes) -> Table:
 
 
 def _read_parquet(data: bytes) -> Table:
-    parquet = _require("pyarrow.parquet", "parquet")
+    parquet = require("pyarrow.parquet", "parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
         limits.check_rows(file.metadata.num_rows)
@@ -89,7 +86,7 @@ def _read_parquet(data: bytes) -> Table:
     except InputError:
         raise
     except Exception as error:  # pyarrow has no one class for a damaged file.
-        raise InputError(f"The Parquet file cannot be read: {error}") from None
+        raise InputError(f"The Parquet file cannot be read: {printable(error)}") from None
     index = frame.index
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iu"]
@@ -101,7 +98,7 @@ def _read_parquet(data: bytes) -> Table:
 
 def _sheet_as_text(data: bytes, wanted: str | None, remarks: Remarks) -> bytes:
     """A sheet as CSV, since sheets have the same titles, totals and typed-in dates as text."""
-    openpyxl = _require("openpyxl", "xlsx")
+    openpyxl = require("openpyxl", "xlsx")
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips, which hold no data.
@@ -112,7 +109,7 @@ def _sheet_as_text(data: bytes, wanted: str | None, remarks: Remarks) -> bytes:
     except InputError:
         raise
     except Exception as error:  # Nor has openpyxl.
-        raise InputError(f"The workbook cannot be read: {error}") from None
+        raise InputError(f"The workbook cannot be read: {printable(error)}") from None
     if len(book.worksheets) > 1:
         remarks.notes.append(f"Read the sheet {quoted(sheet.title)}.")
     used = sorted({i for row in rows for i, cell in enumerate(row) if cell is not None})

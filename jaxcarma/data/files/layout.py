@@ -165,12 +165,15 @@ def _holds_data(row: Row, typed: list[int]) -> bool:
 def _find_header(above: dict[int, Row], width: int) -> int | None:
     """The line of names among titles, a line of units and other lines of the table's width."""
 
-    def merit(number: int) -> tuple[bool, int, bool, bool, int]:
+    def merit(number: int) -> tuple[bool, bool, int, bool, bool, int]:
         cells = [cell for cell in above[number] if re.search(r"\w", cell)]
         named = len({cell for cell in cells if not is_datum(cell)})
         units = all(cell[0] in "([" for cell in cells)
+        # A row of units names as many columns as the header above it, and sometimes more.
+        under_names = names.are_units(cells) and number - 1 in fitting
         fits = len(above[number]) == width
         return (
+            not under_names,
             named >= width,
             named,
             any(map(names.hints_at_time, cells)),
@@ -219,13 +222,19 @@ def _mended_header(line: str, row: Row, data: list[Row], delimiter: str, width: 
 
 
 def _commented_header(comments: list[str], delimiter: str, width: int) -> Row | None:
-    """A header behind a comment mark, as numpy.savetxt writes it."""
-    for comment in reversed(comments[-3:]):
-        row = split(re.sub(r"^\s*[#%/]+\s*", "", comment) or SPACE, delimiter)
-        if len(row) != width or any(map(is_datum, row)) or not re.search(r"\w", comment):
-            continue
+    """A header behind a comment mark, as numpy.savetxt writes it, perhaps above a row of units."""
+    rows = [
+        split(re.sub(r"^\s*[#%/]+\s*", "", comment) or SPACE, delimiter)
+        for comment in comments[-3:]
+        if re.search(r"\w", comment)
+    ]
+    rows = [row for row in rows if len(row) == width and not any(map(is_datum, row))]
+    if len(rows) > 1 and width > 1 and names.are_units(rows[-1]):
+        return rows[-2]
+    for row in reversed(rows):
         # Any remark of the right number of words would pass for names.
         prose = delimiter == SPACE or any(SPACE in cell for cell in row)
-        if not prose or any(map(names.hints_at_time, row)) and width > 1:
+        dated = {"year", "month"} <= names.date_parts(dict(enumerate(row))).keys()
+        if not prose or (dated or any(map(names.hints_at_time, row))) and width > 1:
             return row
     return None

@@ -1,7 +1,9 @@
 """A file's table, parsed once, from which the series of any set of rows can be built."""
 
+import operator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,24 @@ from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
 from jaxcarma.data.files.columns import assign_roles
 from jaxcarma.data.files.formats import load_table
+from jaxcarma.data.files.table import Table
 from jaxcarma.data.files.timeparts import times_of_table
-from jaxcarma.data.files.zones import find_zone, in_zone
-from jaxcarma.data.numeric import as_text, parse_numbers, unreadable, unreadable_rows
+from jaxcarma.data.files.unused import (
+    find_labels,
+    reference,
+    warn_of_unused_errors,
+    warn_of_unused_options,
+)
+from jaxcarma.data.files.values import read_numbers, warn_of_left_out
+from jaxcarma.data.files.where import parse_condition, rows_where
+from jaxcarma.data.files.zones import find_zone, in_evident_zone, in_zone
+from jaxcarma.data.groups import warn_of_named_group
+from jaxcarma.data.labels import Labels, where_option
+from jaxcarma.data.numeric import as_text, unreadable, unreadable_rows
 from jaxcarma.data.options import ReadOptions, check_choice
-from jaxcarma.data.remarks import Remarks, counted
-from jaxcarma.data.sentinels import find_sentinel
+from jaxcarma.data.quantities import error_factor
+from jaxcarma.data.remarks import Remarks, counted, printable
+from jaxcarma.data.screening import without_codes, without_masked
 from jaxcarma.data.series import Series
 from jaxcarma.data.timecolumn import NOT_A_TIME
 from jaxcarma.data.times import Times
@@ -35,68 +49,127 @@ class Reader:
         elif options.absent == "missing":
             raise InputError("--absent applies to --transform. Without one, nothing is filled.")
         self._zone = None if options.timezone is None else find_zone(options.timezone)
-        self._options, self._remarks = options, Remarks()
-        self._table = table = load_table(path, options, id_column, self._remarks)
+        self._remarks = remarks = Remarks()
+        self._table = table = load_table(path, options, id_column, remarks)
+        self._options = options = _with_defaults(options, table, remarks)
         self._faults: list[tuple[int, np.ndarray, str]] = []
         length = len(table.columns[0]) if table.columns else 0
         if length < limits.MIN_VALUES and (id_column is None or length == 0):
             limits.check_enough(length)
 
+        conditions = [parse_condition(text, table) for text in options.where or ()]
+        fixed = {c.column for c in conditions if c.compare is operator.eq}
+        self._kept = rows_where(table, conditions, options, remarks) if conditions else None
         self.groups: dict[str, np.ndarray] = {}
         key = None if id_column is None else names.find_name(table.names, id_column, "the id")
+        typical = self._kept
         if key is not None:
-            self.groups = _group(table.columns[key])
+            self.groups = _group(table.columns[key], self._kept)
             # Times are in order only within one series.
-            table = table.take(max(self.groups.values(), key=len))
-        self._roles = roles = assign_roles(table, options, key, self._remarks)
-        self._values = self._read_numbers(roles.value)
-        self._yerr = None if roles.yerr is None else self._read_numbers(roles.yerr)
-        self._times = self._read_times() if roles.time else None
-        if table.blanks and not roles.time:
-            self._remarks.warn(
-                "blank_rows",
-                f"Skipped {counted(table.blanks, 'blank row')}, and no time column shows whether "
-                "values are missing there. If they are, give --missing blank.",
-                rows=table.blanks,
-            )
+            typical = max(self.groups.values(), key=len)
+        sample = table if typical is None else table.take(typical)
+        self._roles = roles = assign_roles(sample, options, key, fixed, remarks)
+        self._ids = None if key is None else table.columns[key]
 
-    def series(self, rows: np.ndarray | None = None) -> Series:
-        """The series of the rows at these positions, or of all rows."""
+        self._numbers = read_numbers(table, roles.value, options, remarks)
+        self._add_fault(roles.value, self._numbers.wrong, _NOT_A_NUMBER)
+        self._yerr = None if roles.yerr is None else self._read_errors(roles.yerr)
+        self._times = self._read_times() if roles.time else None
+        self._labels = find_labels(table, roles)
+        self._warn_of_table(
+            sample, self._numbers.values[slice(None) if typical is None else typical]
+        )
+
+    def series(self, rows: np.ndarray | None = None, noise: bool = False) -> Series:
+        """The series of the rows at these positions, or of all that --where keeps."""
         options, remarks = self._options, self._remarks.copy()
+        rows = self._kept if rows is None else rows
         which = slice(None) if rows is None else rows
         for column, wrong, meaning in self._faults:
             if wrong[which].any():
                 found = np.flatnonzero(wrong) if rows is None else rows[wrong[rows]]
                 cells, name = self._table.columns[column], self._table.names[column]
                 raise unreadable(cells, name, found, meaning)
-        values = self._values[which]
-        if options.missing is None:
-            values = _without_sentinel(values, remarks)
-        times = None if self._times is None else self._times.take(which)
-        if times is not None and self._zone is not None:
-            times = in_zone(times, self._zone)
-        weekends = options.weekends or ("skip" if options.transform else None)
-        rules = Rules(options.delta, options.duplicates, weekends, from_file=True, rows=rows)
-        yerr = None if self._yerr is None else self._yerr[which]
-        name = self._table.names[self._roles.value] or names.numbered(self._roles.value)
-        series = assemble(values, times, yerr, name, rules, remarks)
-        if options.transform is None:
-            return series
-        return TRANSFORMS[options.transform](series, options.absent, rules)
+        warn_of_left_out(self._numbers, self._table.columns[self._roles.value], which, remarks)
+        values = self._numbers.values[which]
+        if rows is not None and self._kept is not None and self._times is None:
+            which = rows = self._with_excluded(rows, remarks)
+            values = np.where(np.isin(rows, self._kept), self._numbers.values[rows], np.nan)
 
-    def _read_numbers(self, which: int) -> np.ndarray:
-        table, words = self._table, self._options.missing_words
-        column, name = table.columns[which], table.names[which]
-        mark = self._options.decimal
-        numbers = parse_numbers(column, name, mark or table.mark, table.delimiter, self._remarks)
-        numbers = numbers.astype(np.float64)
-        self._add_fault(which, unreadable_rows(column, np.isnan(numbers), words), _NOT_A_NUMBER)
-        if words:
-            codes = parse_numbers(pd.Series(words), name, ".", "", Remarks())
-            # A code in a float32 file is the nearest float32 to what the user typed.
-            codes = codes.astype(column.dtype) if column.dtype == np.float32 else codes
-            numbers[np.isin(numbers, codes)] = np.nan
-        return numbers
+        empty = np.isnan(values)
+        yerr = None if self._yerr is None else self._yerr[which]
+        values = without_masked(values, yerr, remarks)
+        if "none" not in options.missing_words:
+            values = without_codes(values, remarks)
+        _check_enough_left(values, remarks)
+        times = (
+            None if self._times is None else self._in_zone(self._times.take(which), empty, remarks)
+        )
+        weekends = options.weekends or ("skip" if options.transform else None)
+        rules = Rules(
+            options.delta, options.duplicates, weekends, True, rows, noise and not options.transform
+        )
+        name = self._table.names[self._roles.value] or names.numbered(self._roles.value)
+        labels = {key: Labels(one.codes[which], one.levels) for key, one in self._labels.items()}
+        series = assemble(values, times, yerr, name, rules, remarks, labels)
+        if options.transform is not None:
+            series = TRANSFORMS[options.transform](series, options.absent, rules)
+            remarks.used.add("absent")
+            # Closures include weekends, at any interval.
+            if series.closures and options.weekends == "skip":
+                remarks.used.add("weekends")
+        last = Remarks(used=remarks.used)
+        warn_of_unused_options(options, last)
+        return replace(series, findings=(*series.findings, *last.findings))
+
+    def _with_excluded(self, rows: np.ndarray, remarks: Remarks) -> np.ndarray:
+        """Without times, the rows that --where excludes must keep their places, as holes."""
+        between = np.arange(rows[0], rows[-1] + 1)
+        if self._ids is not None:
+            between = between[self._ids.iloc[between].isin(self._ids.iloc[rows].unique())]
+        if len(between) > len(rows):
+            remarks.notes.append("With no times, the rows that --where excludes are holes.")
+        return between
+
+    def _in_zone(self, times: Times, empty: np.ndarray, remarks: Remarks) -> Times:
+        remarks.used |= {"timezone", "duplicates", *["dates"] * times.dated}
+        if self._zone is not None:
+            return in_zone(times, self._zone, empty)
+        return in_evident_zone(times, self._table.names[self._roles.time[0]], empty, remarks)
+
+    def _warn_of_table(self, sample: Table, values: np.ndarray) -> None:
+        """`sample` holds the rows of one series, and `values` their values."""
+        roles, remarks = self._roles, self._remarks
+        if roles.yerr is None and self._options.transform is None:
+            warn_of_unused_errors(sample, roles, values, remarks)
+        for i in roles.unused:
+            name, column = reference(sample, i), sample.columns[i]
+            # Ids that differ in nearly every row name the rows, and not series.
+            many = names.is_group(name) and name not in self._labels
+            if many and 1 < (count := column.nunique()) <= len(column) / 2:
+                option = where_option(name, str(column.dropna().iloc[0]))
+                warn_of_named_group(name, int(count), option, remarks)
+        if sample.blanks and not roles.time:
+            remarks.warn(
+                "blank_rows",
+                f"Skipped {counted(sample.blanks, 'blank row')}, and no time column shows whether "
+                "values are missing there. If they are, give --missing blank.",
+                rows=sample.blanks,
+            )
+
+    def _read_errors(self, which: int) -> np.ndarray:
+        """The errors in the values' unit. Beside a missing value, a cell may hold anything."""
+        table = self._table
+        errors = read_numbers(table, which, self._options, self._remarks)
+        wrong = (errors.wrong | errors.coded | errors.limits) & ~np.isnan(self._numbers.values)
+        self._add_fault(which, wrong, _NOT_A_NUMBER)
+        units = [table.units.get(i) for i in (which, self._roles.value)]
+        if (factor := error_factor(*units)) == 1:
+            return errors.values
+        self._remarks.notes.append(
+            f"The errors are converted to the values' unit, {printable(units[1])}."
+        )
+        return errors.values * factor
 
     def _read_times(self) -> Times:
         table, which = self._table, self._roles.time
@@ -120,23 +193,37 @@ class Reader:
             self._faults.append((column, wrong, meaning))
 
 
-def _group(ids: pd.Series) -> dict[str, np.ndarray]:
-    """The rows of each id, in order of first appearance. Rows without an id go under ""."""
+def _group(ids: pd.Series, kept: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The kept rows of each id, in order of first appearance. Rows without an id go under ""."""
+    ids = ids if kept is None else ids.iloc[kept]
     codes, distinct = pd.factorize(ids.astype("string").fillna("").str.strip())
     order = np.argsort(codes, kind="stable")
+    order = order if kept is None else kept[order]
     return dict(zip(distinct, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 
 
-def _without_sentinel(values: np.ndarray, remarks: Remarks) -> np.ndarray:
-    code = find_sentinel(values)
-    if code is None:
-        return values
-    coded = values == code
-    remarks.warn(
-        "missing_code",
-        f"The value {code:g} ({counted(int(coded.sum()), 'row')}) lies far from all others, and is "
-        f"read as missing. Give --missing={code!r} to confirm that, or --missing none to keep it.",
-        value=code,
-        rows=int(coded.sum()),
+def _with_defaults(options: ReadOptions, table: Table, remarks: Remarks) -> ReadOptions:
+    """A mission's errors go with its usual flux, so both are taken only if neither is named."""
+    defaults: dict[str, Any] = (
+        {} if options.time or not table.defaults else {"time": table.defaults["time"]}
     )
-    return np.where(coded, np.nan, values)
+    if table.defaults and options.column is None:
+        defaults["column"] = table.defaults["column"]
+        if options.yerr is None and options.transform is None and "yerr" in table.defaults:
+            defaults["yerr"] = table.defaults["yerr"]
+    if not defaults:
+        return options
+    flags = " ".join(f"--{name} {value}" for name, value in defaults.items())
+    remarks.notes.append(f"The file is a Kepler or TESS light curve, and is read with {flags}.")
+    return replace(options, **defaults)
+
+
+def _check_enough_left(values: np.ndarray, remarks: Remarks) -> None:
+    """Where codes or limits leave too few values, the error says so."""
+    causes = [f.message for f in remarks.findings if f.code in ("missing_code", "limits_left_out")]
+    if not causes:
+        return
+    try:
+        limits.check_enough(int(np.count_nonzero(~np.isnan(values))))
+    except InputError as error:
+        raise InputError(" ".join([str(error), *causes])) from None

@@ -1,6 +1,7 @@
 """A file's columns, before any is given a meaning."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ class Table:
         delimiter: That of a text file.
         mark: The decimal mark that the user gave, or that the first rows show.
         blanks: How many blank rows were skipped between rows of data.
+        units: The astropy unit of each column that states one, by position.
+        defaults: The options that the kind of file settles, such as a Kepler file's column.
     """
 
     names: list[str]
@@ -25,6 +28,8 @@ class Table:
     delimiter: str = ""
     mark: str | None = None
     blanks: int = 0
+    units: dict[int, Any] = field(default_factory=dict)
+    defaults: dict[str, str] = field(default_factory=dict)
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, columns=[column.iloc[rows] for column in self.columns])

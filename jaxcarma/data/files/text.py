@@ -26,6 +26,7 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
     if re.match(rb"\s*(\{|\[\s*[\[{\d-]|<[?!]|<html)", data[:200]):
         raise InputError("The file looks like JSON, HTML or XML, not a table. Save it as CSV.")
     limits.check_rows(data.count(b"\n") - 1)
+    remarks.used.add("decimal")
     data = _join_header(data)
     comment = _comment_pattern(data, id_column)
     lines, comments, starts = _sample(data, comment)
@@ -84,7 +85,9 @@ def _sample(data: bytes, comment: str) -> tuple[dict[int, str], dict[int, str], 
     lines: dict[int, str] = {}
     comments: dict[int, str] = {}
     starts = [0]
-    for number, raw in enumerate(io.BytesIO(data)):
+    stream = io.BytesIO(data)
+    for number, raw in enumerate(iter(lambda: stream.readline(limits.MAX_LINE + 1), b"")):
+        limits.check_text(len(raw), number - len(lines))
         line = raw.decode().rstrip("\n")
         if re.match(comment, line):
             comments[number] = line
@@ -113,8 +116,10 @@ def _without_footer(body: bytes, layout: Layout, comment: str, remarks: Remarks)
     end = len(body)
     skipped: list[str] = []
     dated = is_datum(layout.rows[0][0])
+    passed = 0
     while end > 0 and len(skipped) <= _FOOTER_LINES:
         start = body.rfind(b"\n", 0, end - 1) + 1
+        limits.check_text(end - start, passed := passed + 1)
         line = body[start:end].decode().rstrip("\n")
         if not re.fullmatch(_BLANK, line) and not re.match(comment, line):
             row = split(line, layout.delimiter)

@@ -1,5 +1,7 @@
 """Times from a table: one column, or several that make up a date."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcarma.data import names
@@ -9,10 +11,12 @@ from jaxcarma.data.datetext import (
     clock_seconds,
     duration,
     month_numbers,
+    with_century,
 )
 from jaxcarma.data.files.table import Table
 from jaxcarma.data.numeric import as_text, parse_numbers
 from jaxcarma.data.options import ReadOptions
+from jaxcarma.data.quantities import time_unit
 from jaxcarma.data.remarks import Remarks, listed, quoted
 from jaxcarma.data.timecolumn import Spelling, first_cells, times_of_column
 from jaxcarma.data.times import Times
@@ -26,10 +30,16 @@ def times_of_table(table: Table, which: list[int], options: ReadOptions, remarks
     first = table.columns[which[0]]
     if len(which) > 1 and first.dtype.kind in "iuf" and not first.max() > 9999:
         return _from_parts(table, which)
-    spelling = Spelling(options.time_unit, options.date_order, table.mark, table.delimiter, True)
+    # Mission clocks count seconds of the size of Unix time, from another epoch.
+    counts = options.time_unit or ("number" if which[0] in table.units else None)
+    spelling = Spelling(counts, options.date_order, table.mark, table.delimiter, True)
     times = times_of_column(first, table.names[which[0]], spelling, remarks)
     if len(which) == 1:
-        return times
+        stated = table.units.get(which[0])
+        if stated is None or times.points.dtype.kind in "Mm":
+            return times
+        unit = names.time_unit(stated) if isinstance(stated, str) else time_unit(stated)
+        return replace(times, unit=unit or times.unit)
     if not times.dated:
         raise InputError(
             f"The columns {listed(table.names[i] for i in which)} do not make up a date: "
@@ -37,7 +47,7 @@ def times_of_table(table: Table, which: list[int], options: ReadOptions, remarks
         )
     since_midnight = duration(_time_of_day(table, which[1:]))
     wall = None if times.wall is None else times.wall + since_midnight
-    return Times(times.points + since_midnight, wall)
+    return replace(times, points=times.points + since_midnight, wall=wall)
 
 
 def _part(table: Table, which: int) -> np.ndarray:
@@ -51,6 +61,8 @@ def _part(table: Table, which: int) -> np.ndarray:
 def _from_parts(table: Table, which: list[int]) -> Times:
     """Year, month, day and the time of day; or year and day of the year."""
     year, second = _part(table, which[0]), _part(table, which[1])
+    if names.words(table.names[which[0]]) == ["yy"]:
+        year = with_century(year)
     one = np.ones(len(year))
     name = table.names[which[1]]
     # One mistyped month must give its error, not turn every month into a day of January.

@@ -1,0 +1,204 @@
+"""Whether a column with few levels explains the values.
+
+Slow changes make any two stretches of a series differ, so the tests compare only neighbours in
+time: the steps at which the label changes, against the steps at which it does not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcarma.data import names
+from jaxcarma.data.labels import Labels
+from jaxcarma.data.remarks import Remarks, listed, printable, quoted
+from jaxcarma.data.series import Series
+
+# A table may have a hundred levels in all, and each is tested.
+Z_SCORE = 4.5
+P_VALUE = 5e-5
+LARGE_STEPS = (3.0, 6.0)  # in robust standard deviations
+JUMP = 8.0
+# Of the sum of squared steps. A minority of the rows that adds less to it changes no fit.
+MATERIAL = 0.1
+_ENOUGH = 5_000  # steps or runs, past which more add only time
+_LIMIT_MARKS = {"<", ">", "<=", ">=", "\u2264", "\u2265"}
+
+
+class _Steps(NamedTuple):
+    """The changes between neighbouring values, and their sizes in robust standard deviations."""
+
+    values: np.ndarray
+    change: np.ndarray
+    size: np.ndarray
+    stretch: np.ndarray  # the gap in typical gaps, and at least 1
+
+
+def check_labels(
+    series: Series, labels: dict[str, Labels], source: np.ndarray, remarks: Remarks
+) -> dict[str, np.ndarray]:
+    """Warn of each column that explains the values, and return those that vary, as text."""
+    seen = ~np.isnan(series.values)
+    source, rows = np.where(seen, source, -1), source[seen]
+    steps, aligned = None, {}
+    for name, column in labels.items():
+        observed = Labels(column.codes[rows], column.levels)
+        if observed.codes.min() == observed.codes.max():
+            continue
+        steps = steps or _steps(series)
+        aligned[printable(name)] = column.texts(source)
+        _warn_of_column(name, observed, steps, remarks)
+    return aligned
+
+
+def _steps(series: Series) -> _Steps:
+    offsets, values, yerr = series.observed()
+    change, gaps = np.diff(values), np.diff(offsets)
+    stride = 1 + len(gaps) // _ENOUGH
+    typical = max(float(np.median(gaps[::stride])), series.delta)
+    stretch = np.maximum(gaps / typical, 1.0)
+    size = np.abs(change)
+    if yerr is not None and (usual := float(np.median(yerr[::stride]))) > 0:
+        # A flag on rows whose errors already tell of their scatter does no harm.
+        size = size / np.maximum(np.hypot(yerr[1:], yerr[:-1]) / (math.sqrt(2) * usual), 1.0)
+    scale = np.quantile(size[::stride], 0.75) / 1.15 or size.mean() or 1.0
+    return _Steps(values, change, size / scale, stretch)
+
+
+def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) -> None:
+    counts = np.bincount(column.codes, minlength=len(column.levels))
+    present = [column.levels[level] for level in np.argsort(-counts, kind="stable")]
+    present = present[: np.count_nonzero(counts)]
+    option = column.option(name, column.commonest())
+    values = {"column": printable(name), "levels": len(present)}
+    switches = np.flatnonzero(column.codes[1:] != column.codes[:-1])
+
+    if set(present) - {""} <= _LIMIT_MARKS:
+        option = f"--where {quoted(name + '=')}"
+        message = (
+            f"{quoted(name)} marks some rows as limits, but they are read as measurements. "
+            f"To leave them out, give {option}."
+        )
+        remarks.warn("limits_kept", message, **values, option=option)
+    elif (
+        _is_offset(column, switches, steps)
+        or _is_interleaved(column, steps)
+        or _is_one_jump(switches, steps)
+    ):
+        message = (
+            f"The values differ with {quoted(name)} ({listed(present, 5)}), but all rows are read "
+            f"as one series. Choose one, as with {option}, or fit each alone with jaxcarma many "
+            "--id."
+        )
+        remarks.warn("pooled_groups", message, **values, option=option)
+    elif (level := _outlying_level(column, switches, steps)) is not None:
+        option = option if counts.max() > counts.sum() / 2 else column.option(name, level, "!=")
+        message = (
+            f"The rows where {quoted(name)} is {quoted(column.levels[level])} often lie far from "
+            f"their neighbours. If it flags bad values, give {option}."
+        )
+        remarks.warn("flagged_rows", message, **values, option=option)
+    elif names.is_group(name):
+        warn_of_named_group(name, len(present), option, remarks)
+
+
+def warn_of_named_group(name: str, levels: int, option: str, remarks: Remarks) -> None:
+    """A column called band or station names several series, whatever their values."""
+    remarks.warn(
+        "pooled_groups",
+        f"{quoted(name)} has {levels:,} different values, but their rows are read as one series. "
+        f"Choose one, as with {option}. To fit each alone, name that column in jaxcarma many --id.",
+        column=printable(name),
+        levels=levels,
+        option=option,
+    )
+
+
+def _is_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
+    """A t-test of whether the runs of one level stand above, or below, both their neighbours."""
+    switches = switches[:_ENOUGH]
+    if len(switches) < 5:
+        return False
+    level = column.codes[switches[1:]]
+    height = (steps.change[switches[:-1]] - steps.change[switches[1:]]) / 2
+    within = np.delete(steps.change[: switches[-1] + 1], switches)[:_ENOUGH]
+    usual = math.sqrt(np.mean(within**2)) if len(within) >= 5 else 0.0
+    rows = np.bincount(column.codes)
+    for one in np.flatnonzero(np.bincount(level) >= 4):
+        heights = height[level == one]
+        mean, spread = abs(heights.mean()), max(heights.std(ddof=1), usual / 2)
+        # A significant offset that is small beside the usual step changes no fit.
+        if mean <= max(usual, spread) / 2:
+            continue
+        freedom = len(heights) - 1
+        t_squared = len(heights) * (mean / max(spread, 1e-9 * mean)) ** 2
+        if (freedom - 0.5) * math.log1p(t_squared / freedom) < Z_SCORE**2:
+            continue
+        rare = rows.max() > 0.7 * rows.sum()
+        if rare and 2 * len(heights) * mean**2 < MATERIAL * np.sum(
+            steps.change[: switches[-1]] ** 2
+        ):
+            continue
+        # Classes made from the values, such as "high" and "low", meet at a threshold.
+        own, others = steps.values[column.codes == one], steps.values[column.codes != one]
+        if mean > 3 * usual or ((others > own.min()) & (others < own.max())).any():
+            return True
+    return False
+
+
+def _is_interleaved(column: Labels, steps: _Steps) -> bool:
+    """A sign test of whether values resemble the last of their level more than the last of all."""
+    codes, values = column.codes[:_ENOUGH], steps.values[:_ENOUGH]
+    order = np.argsort(codes, kind="stable")
+    earlier, later = order[:-1], order[1:]
+    apart = (codes[earlier] == codes[later]) & (later - earlier > 1)
+    earlier, later = earlier[apart], later[apart]
+    own, other = np.abs(values[later] - values[earlier]), np.abs(steps.change[later - 1])
+    wins, losses = np.count_nonzero(own < other), np.count_nonzero(own > other)
+    return bool(
+        wins - losses > Z_SCORE * math.sqrt(wins + losses) and other.mean() > 3 * own.mean()
+    )
+
+
+def _is_one_jump(switches: np.ndarray, steps: _Steps) -> bool:
+    """Whether by far the largest step comes where one instrument follows another."""
+    if len(switches) > 4 or len(steps.size) < 30:
+        return False
+    size = steps.size / steps.stretch
+    jump, others = size[switches].max(), np.delete(size, switches)
+    return bool(jump > JUMP and jump > 2.5 * others.max())
+
+
+def _outlying_level(column: Labels, switches: np.ndarray, steps: _Steps) -> int | None:
+    """Fisher's test of whether a level's runs begin or end with a large step unusually often."""
+    if len(switches) < 4:
+        return None
+    squares = steps.size**2 / steps.stretch
+    level, before, after = column.codes[switches[1:]], squares[switches[:-1]], squares[switches[1:]]
+    runs, rows = np.bincount(level), np.bincount(column.codes)
+    excess = np.bincount(level, before + after - 2) / squares.sum()
+    for one in np.argsort(-excess)[: np.count_nonzero(excess > MATERIAL)]:
+        own, tries = level == one, int(runs[one])
+        # A run has two steps, so the other steps count in pairs.
+        pairs = len(squares) // 2 - tries
+        for least in np.square(LARGE_STEPS) if pairs > 0 and rows[one] < rows.max() else ():
+            first, last = before[own] > least, after[own] > least
+            hits = int(np.count_nonzero(first | last))
+            others = min(int(np.count_nonzero(squares > least) - first.sum() - last.sum()), pairs)
+            if hits * pairs > 3 * tries * others and _fisher(hits, tries, others, pairs) < P_VALUE:
+                return int(one)
+    return None
+
+
+def _fisher(hits: int, tries: int, other_hits: int, other_tries: int) -> float:
+    """The chance of so many hits or more, if both groups have the same rate."""
+
+    def log_choose(n: int, k: int) -> float:
+        return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+
+    total = hits + other_hits
+    every = log_choose(tries + other_tries, total)
+    return sum(
+        math.exp(log_choose(tries, k) + log_choose(other_tries, total - k) - every)
+        for k in range(hits, min(tries, total, hits + 50) + 1)
+    )
