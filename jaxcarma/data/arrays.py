@@ -14,7 +14,7 @@ from jaxcarma.data.remarks import Remarks, listed
 from jaxcarma.data.screening import warn_of_codes, without_masked
 from jaxcarma.data.series import Series
 from jaxcarma.data.times import Times
-from jaxcarma.data.units import parse_unit
+from jaxcarma.data.units import ratio
 from jaxcarma.errors import InputError
 
 
@@ -95,10 +95,7 @@ def _delta_in_unit_of(times: Times, rules: Rules) -> tuple[Rules, Times]:
         raise InputError("With dates or durations as the times, delta must be a plain number.")
     if not times.unit:
         return rules, replace(times, unit=rules.unit)
-    (given, measure), (wanted, other) = parse_unit(rules.unit), parse_unit(times.unit)
-    if measure != other:
-        raise InputError(f"The unit of the times is {times.unit}: give delta in that unit.")
-    return replace(rules, delta=(rules.delta or 1.0) * given / wanted), times
+    return replace(rules, delta=(rules.delta or 1.0) * ratio(rules.unit, times.unit)), times
 
 
 def _check_repeats(series: Series, rules: Rules) -> None:

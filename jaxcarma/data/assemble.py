@@ -125,9 +125,11 @@ def _checked_errors(yerr: np.ndarray, values: np.ndarray, rules: Rules) -> np.nd
     yerr = np.where(np.isnan(values), 0.0, yerr)
     wrong = ~np.isfinite(yerr) | (yerr < 0)
     if wrong.any():
+        remedy = rules.either("leave out such rows with --where", "set such values to NaN")
         raise InputError(
             f"{rules.either('--yerr', 'yerr')} is {yerr[wrong][0]:g} {_place(wrong, rules)}. Each "
-            "observed value needs a standard deviation that is finite and not negative."
+            "observed value needs a standard deviation that is finite and not negative. Correct "
+            f"it, or {remedy}."
         )
     return yerr
 

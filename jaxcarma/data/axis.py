@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcarma.data import limits
 from jaxcarma.data.grid import Grid, find_grid
+from jaxcarma.data.ranks import median
 from jaxcarma.data.remarks import Remarks
 from jaxcarma.data.times import Times
 from jaxcarma.data.units import describe_interval, format_unit
@@ -61,7 +62,7 @@ def measure_axis(times: Times, rules: Rules, remarks: Remarks) -> Axis:
         raise InputError("The times span too wide a range: check the first and the last of them.")
     room = min(limits.MAX_GRID_PER_ROW * len(offsets), limits.MAX_ROWS)
     index = grid.index if grid and grid.index[-1] < room else None
-    step = grid.step if grid and index is not None else float(np.median(gaps))
+    step = grid.step if grid and index is not None else median(gaps)
 
     if measure:
         delta = rules.delta or 1.0

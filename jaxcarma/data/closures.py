@@ -20,7 +20,7 @@ def find_closures(steps: np.ndarray, seconds: float | None) -> np.ndarray:
     gaps = np.flatnonzero(steps > 1)
     if not len(gaps):
         return closed
-    absent, reopens = steps[gaps] - 1, np.cumsum(steps)[gaps]
+    absent, reopens = steps[gaps] - 1, gaps + 1 + np.cumsum(steps[gaps] - 1)
     found = absent > LONG
     periods = {_usual_spacing(absent, reopens)}
     if seconds:

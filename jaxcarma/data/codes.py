@@ -20,7 +20,7 @@ CODES = {
     "clock_change": "The times show a clock change, and have no zone.",
     "many_filled": "More than 1% of the prices were absent, and are filled.",
     "tick_size": "Most price changes are one tick or none.",
-    "stale_prices": "The price stands still in most intervals.",
+    "stale_prices": "The price stands still in most intervals, or through what look like closures.",
 }
 
 # Files of format 1 hold only the sentences.

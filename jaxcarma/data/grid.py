@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcarma.data.ranks import quantile
+
 # Shares of one interval. A stationary model sees only lags, so the gaps carry the tight bound.
 JITTER = 0.05  # of a gap from a whole number of intervals
 WANDER = 0.1  # of a time from its grid point
@@ -29,7 +31,7 @@ def find_grid(offsets: np.ndarray, precision: float = 0.0) -> Grid | None:
     precision = max(precision, float(np.spacing(offsets[-1])))
     # Where most points are holes, the median gap is several steps. The smallest gap is no guess:
     # one row between two others would halve the step.
-    for guess in dict.fromkeys(np.quantile(gaps, [0.5, 0.1], method="lower")):
+    for guess in dict.fromkeys(quantile(gaps, share) for share in (0.5, 0.1)):
         if offsets[-1] < guess * 2**52 and (grid := _fit(offsets, gaps, guess, precision)):
             return grid
     return None

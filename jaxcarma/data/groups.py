@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxcarma.data import names
 from jaxcarma.data.labels import Labels
+from jaxcarma.data.ranks import median, quantile
 from jaxcarma.data.remarks import Remarks, listed, printable, quoted
 from jaxcarma.data.series import Series
+from jaxcarma.errors import Finding
 
 # A table may have a hundred levels in all, and each is tested.
 Z_SCORE = 4.5
@@ -51,17 +53,64 @@ def check_labels(
     return aligned
 
 
+def check_residuals(series: Series, residuals: np.ndarray) -> list[Finding]:
+    """The unused columns that explain a fit's large residuals, if reading has not named them.
+
+    `residuals` are standardised, one for each observed value.
+    """
+    remarks, squares = Remarks(), np.square(residuals)
+    named = {finding.values.get("column") for finding in series.findings}
+    for name, texts in series.labels.items():
+        levels, codes = np.unique(texts[~np.isnan(series.values)].astype(str), return_inverse=True)
+        if name in named or len(levels) < 2:
+            continue
+        column = Labels(codes, levels.tolist())
+        usual = column.commonest()
+        rare = codes != usual
+        trials = [(rare, "is not", usual, "=")] * bool(rare.mean() < 0.5 and len(levels) > 2)
+        trials += [(codes == k, "is", k, "!=") for k in range(len(levels))]
+        for rows, verb, level, operator in trials:
+            if _holds_the_large(squares, rows):
+                two = len(levels) == 2 and level != usual
+                option = column.option(name, usual) if two else column.option(name, level, operator)
+                message = (
+                    f"The residuals are often large where {quoted(name)} {verb} "
+                    f"{quoted(column.levels[level])}. If it flags bad values or another "
+                    f"instrument, give {option}."
+                )
+                remarks.warn(
+                    "flagged_rows", message, column=name, levels=len(levels), option=option
+                )
+                break
+    return remarks.findings
+
+
+def _holds_the_large(squares: np.ndarray, rows: np.ndarray) -> bool:
+    """Fisher's test of whether large residuals gather in these rows, if that matters."""
+    own, others = squares[rows], squares[~rows]
+    if own.sum() - len(own) * others.mean() < MATERIAL * squares.sum():
+        return False
+    # Outliers inflate the fitted variance, so "large" is measured against the other rows.
+    variance = quantile(others, 0.75) / 1.15**2
+    for least in variance * np.square(LARGE_STEPS):
+        hits, other_hits = (int(np.count_nonzero(part > least)) for part in (own, others))
+        oftener = hits * len(others) > 3 * len(own) * other_hits
+        if oftener and _fisher(hits, len(own), other_hits, len(others)) < P_VALUE:
+            return True
+    return False
+
+
 def _steps(series: Series) -> _Steps:
     offsets, values, yerr = series.observed()
     change, gaps = np.diff(values), np.diff(offsets)
     stride = 1 + len(gaps) // _ENOUGH
-    typical = max(float(np.median(gaps[::stride])), series.delta)
+    typical = max(median(gaps[::stride]), series.delta)
     stretch = np.maximum(gaps / typical, 1.0)
     size = np.abs(change)
-    if yerr is not None and (usual := float(np.median(yerr[::stride]))) > 0:
+    if yerr is not None and (usual := median(yerr[::stride])) > 0:
         # A flag on rows whose errors already tell of their scatter does no harm.
         size = size / np.maximum(np.hypot(yerr[1:], yerr[:-1]) / (math.sqrt(2) * usual), 1.0)
-    scale = np.quantile(size[::stride], 0.75) / 1.15 or size.mean() or 1.0
+    scale = quantile(size[::stride], 0.75) / 1.15 or size.mean() or 1.0
     return _Steps(values, change, size / scale, stretch)
 
 
@@ -72,6 +121,7 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
     option = column.option(name, column.commonest())
     values = {"column": printable(name), "levels": len(present)}
     switches = np.flatnonzero(column.codes[1:] != column.codes[:-1])
+    mostly_one = counts.max() > counts.sum() / 2
 
     if set(present) - {""} <= _LIMIT_MARKS:
         option = f"--where {quoted(name + '=')}"
@@ -91,11 +141,14 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
             "--id."
         )
         remarks.warn("pooled_groups", message, **values, option=option)
-    elif (level := _outlying_level(column, switches, steps)) is not None:
-        option = option if counts.max() > counts.sum() / 2 else column.option(name, level, "!=")
+    elif (level := _outlying_level(column, switches, steps)) is not None or (
+        mostly_one and len(present) > 2 and _are_others_outlying(column, steps)
+    ):
+        which = f"not {quoted(present[0])}" if level is None else quoted(column.levels[level])
+        option = option if mostly_one or level is None else column.option(name, level, "!=")
         message = (
-            f"The rows where {quoted(name)} is {quoted(column.levels[level])} often lie far from "
-            f"their neighbours. If it flags bad values, give {option}."
+            f"The rows where {quoted(name)} is {which} often lie far from their neighbours. If it "
+            f"flags bad values, give {option}."
         )
         remarks.warn("flagged_rows", message, **values, option=option)
     elif names.is_group(name):
@@ -177,7 +230,8 @@ def _outlying_level(column: Labels, switches: np.ndarray, steps: _Steps) -> int 
     level, before, after = column.codes[switches[1:]], squares[switches[:-1]], squares[switches[1:]]
     runs, rows = np.bincount(level), np.bincount(column.codes)
     excess = np.bincount(level, before + after - 2) / squares.sum()
-    for one in np.argsort(-excess)[: np.count_nonzero(excess > MATERIAL)]:
+    # A bad row's steps are its neighbours' too, so the level with the most for each run is first.
+    for one in sorted(np.flatnonzero(excess > MATERIAL), key=lambda k: -excess[k] / runs[k]):
         own, tries = level == one, int(runs[one])
         # A run has two steps, so the other steps count in pairs.
         pairs = len(squares) // 2 - tries
@@ -188,6 +242,13 @@ def _outlying_level(column: Labels, switches: np.ndarray, steps: _Steps) -> int 
             if hits * pairs > 3 * tries * others and _fisher(hits, tries, others, pairs) < P_VALUE:
                 return int(one)
     return None
+
+
+def _are_others_outlying(column: Labels, steps: _Steps) -> bool:
+    """Sums of quality bits have many levels, each too rare to be judged alone."""
+    rare = (column.codes != column.commonest()).astype(np.int64)
+    switches = np.flatnonzero(rare[1:] != rare[:-1])
+    return _outlying_level(Labels(rare, ["usual", "rare"]), switches, steps) is not None
 
 
 def _fisher(hits: int, tries: int, other_hits: int, other_tries: int) -> float:

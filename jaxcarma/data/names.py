@@ -1,5 +1,6 @@
 """Column names: finding the one that the user means, and what a name suggests."""
 
+import functools
 import re
 import unicodedata
 
@@ -49,6 +50,7 @@ _GROUPS = {"band", "filter", "passband", "id", "object", "symbol", "ticker", "st
 _FLAGS = {"flag", "flags", "quality", "qc", "id"}
 
 
+@functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A name without its letter case, padding and invisible characters."""
     name = unicodedata.normalize("NFKC", name).casefold()
@@ -83,6 +85,7 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(name))
 
 
+@functools.lru_cache(maxsize=4096)
 def _bare(name: str) -> str:
     """A name without its unit in brackets, and without separators."""
     return "".join(words(re.sub(r"(?<=.)[(\[].*", "", name)))
@@ -157,8 +160,11 @@ def date_parts(names: dict[int, str]) -> dict[str, int]:
         if _bare(name) == "mm":
             # In YY MM DD hh mm, only the place tells the month from the minute.
             before, after = _bare(names.get(i - 1, "")), _bare(names.get(i + 1, ""))
-            part = "minute" if before == "hh" else "month" if "dd" in (before, after) else None
-            part = part or ("month" if before in ("yy", "yyyy") else None)
+            minute = before == "hh" and ("month" in parts or name.islower())
+            part = "minute" if minute else "month" if "dd" in (before, after) else None
+            others = set(map(date_part, names.values()))
+            lone = {"year", "day"} <= others and "month" not in others and "month" not in parts
+            part = part or ("month" if before in ("yy", "yyyy") or lone else None)
         # "min" may be a minimum and "sec" a period, unless they follow the larger part.
         larger = {"minute": "hour", "second": "minute"}.get(part or "")
         if larger and _bare(name) != part and parts.get(larger) != i - 1:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcarma.data.ranks import median
+
 # These need no repeat to count as a code. Other digits only make a repeated value likelier one.
 _CLASSIC = re.compile(r"-?(99\.9+|999+(\.9+)?)|-99|-32768|-32767|32767")
 _ONE_DIGIT = re.compile(r"-?([1-9])\1+|-?99+\d|65535")
 _SUSPECTS = 6  # distinct values at either end
-_SAMPLE = 5_000
-_PIECE = 2**17
+_SAMPLE = 2_000
+_PIECE = 2**16
 
 
 class Code(NamedTuple):
@@ -24,32 +26,35 @@ class Code(NamedTuple):
 def find_codes(values: np.ndarray) -> list[Code]:
     """The exact values that stand apart from the others. `values` are in the rows' order."""
     distinct, counts = _distinct(values)
-    ends = np.unique(np.r_[:_SUSPECTS, -_SUSPECTS:0] % max(len(distinct), 1))[: len(distinct)]
-    suspects = [i for i in ends if counts[i] > 1 or _is_classic(distinct[i])]
+    suspects = _suspects(distinct, counts)
     # Codes hide one another, so all suspects are set aside, and return from the middle outwards.
     while suspects:
         rest = np.delete(distinct, suspects)
+        nearest = min(
+            suspects, key=lambda i: np.abs(distinct[i] - (rest if len(rest) else 0)).min()
+        )
         if len(rest) < 2:
-            middle = distinct[np.abs(distinct).argmin()] if len(rest) == 0 else rest[0]
-            suspects.remove(min(suspects, key=lambda i: abs(distinct[i] - middle)))
+            suspects.remove(nearest)
             continue
         verdicts = {i: _verdict(distinct, counts, i, rest) for i in suspects}
-        if ordinary := [i for i in suspects if verdicts[i] is None]:
-            suspects = [i for i in suspects if i not in ordinary]
-            continue
-        if len(rest) < 5 and len(suspects) > 1:
-            suspects.remove(min(suspects, key=lambda i: np.abs(rest - distinct[i]).min()))
-            continue
-        return [_confirmed(values, float(distinct[i]), bool(verdicts[i]), rest) for i in suspects]
+        ordinary = [i for i in suspects if verdicts[i] is None]
+        # Among a few levels, each that returns changes what is far.
+        unsure = len(rest) < 5 and len(suspects) > 1 and not verdicts[nearest]
+        if unsure or (len(rest) < 20 and nearest in ordinary):
+            ordinary = [nearest]
+        if not ordinary:
+            found = (_in_time(values, float(distinct[i]), verdicts[i], rest) for i in suspects)
+            return [code for code in found if code]
+        suspects = [i for i in suspects if i not in ordinary]
     return []
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The finite values and their counts. Of a long series, all of both tails and a sample."""
-    if len(values) <= _SAMPLE:
+    if len(values) <= 10 * _SAMPLE:
         return np.unique(values[np.isfinite(values)], return_counts=True)
-    # A regular stride could fall in step with the codes.
-    sample = values[np.unique(np.random.default_rng(0).integers(len(values), size=_SAMPLE))]
+    # A regular stride could fall in step with the codes; multiples of the golden ratio cannot.
+    sample = values[(np.arange(_SAMPLE) * 0.6180339887 % 1 * len(values)).astype(np.int64)]
     seen = np.unique(sample[np.isfinite(sample)])
     low, high = seen[[_SUSPECTS, -1 - _SUSPECTS]] if len(seen) > 4 * _SUSPECTS else (np.inf, 0.0)
     parts = [np.unique(sample[(sample >= low) & (sample <= high)], return_counts=True)]
@@ -61,6 +66,21 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found, counts = map(np.concatenate, zip(*parts, strict=True))
     distinct, places = np.unique(found, return_inverse=True)
     return distinct, np.bincount(places, counts).astype(np.int64)
+
+
+def _suspects(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
+    """The places of the outermost values that repeat, or are usual codes."""
+    size = len(distinct)
+    if size <= 4 * _SUSPECTS:
+        ends = [i for i in range(size) if min(i, size - 1 - i) < _SUSPECTS]
+    else:
+        low, high = distinct[: _SUSPECTS + 1].tolist(), distinct[-1 - _SUSPECTS :].tolist()
+        # Most series end here: nothing lies beyond a gap of any size.
+        trim = max(_SUSPECTS, size // 100)
+        near = float(distinct[-1 - trim] - distinct[trim]) / 4
+        ends = [i for i in range(_SUSPECTS) if low[-1] - low[i] > near or low[i] <= 0 <= low[-1]]
+        ends += [size - i for i in range(_SUSPECTS, 0, -1) if high[-i] - high[0] > near]
+    return [i for i in ends if counts[i] > 1 or _is_classic(float(distinct[i]))]
 
 
 def _is_classic(value: float) -> bool:
@@ -93,38 +113,54 @@ def _verdict(distinct: np.ndarray, counts: np.ndarray, i: int, rest: np.ndarray)
     if len(rest) < 5:
         # A few levels say little of what is far.
         return spelled if gap > 10 * span and counts[np.isin(distinct, rest)].sum() > 4 else None
-    if spelled and (gap > span or gap > 5 * core):
+    step = median(rest[1:] - rest[:-1])
+    long_tail = span > 2 * core
+    if spelled and gap > 8 * step and gap > min(span if long_tail else 0.6 * span, 5 * core):
         return True
     # Zeros and the extremes of a long tail are often real, so they must lie further off.
-    far = 10 if value == 0 or span > 2 * core else 1 if only_negative else 3
-    if gap > far * span:
+    far = 10 if value == 0 or long_tail else 1 if only_negative else 2
+    if gap > max(far * span, 20 * step):
         return True
     if gap > span or gap > 10 * core:
         return False
-    if value == 0 or count < 3 or len(rest) < 10:
-        return None
     # A floor or a cap is approached by other values. A code has an empty stretch beside it.
-    step = float(np.median(np.diff(rest)))
-    if gap > 0.25 * span and gap > 5 * step:
+    if only_negative and gap > 5 * step and value == round(value):
+        return False
+    if count < 3 or len(rest) < 10:
+        return None
+    if gap > (0.05 if value == 0 else 0.25) * span and gap > 5 * step:
         return False
     heaped = count > 3 * max(counts[i + 1 : i + 4], default=0) and count >= 5
     return False if only_negative and heaped and gap > 1.5 * step else None
 
 
-def _confirmed(values: np.ndarray, value: float, certain: bool, rest: np.ndarray) -> Code:
-    """A series that climbs to the value before it gets there has probably met a real cap."""
+def _in_time(
+    values: np.ndarray, value: float, certain: bool | None, rest: np.ndarray
+) -> Code | None:
+    """A code comes whatever the series is doing. A floor or cap is met when it is extreme."""
     coded = values == value
     rows = int(np.count_nonzero(coded))
-    beyond_reach = np.abs(rest - value).min() > 100 * (rest[-1] - rest[0])
-    if certain and rows > 1 and not beyond_reach:
-        ordinary = (values >= rest[0]) & (values <= rest[-1]) & ~coded
-        beside = np.append(coded[1:], False) | np.append(False, coded[:-1])
-        beside = values[beside & ordinary]
-        # The cap's own neighbours, such as -999.99 beside -1000, are no codes either.
-        twin = (np.abs(values - value) < 1e-4 * abs(value)) & ~coded
-        if twin.any() and not all(map(_is_spelled_as_code, [value, values[twin][0]])):
+    gap = float(np.abs(rest - value).min())
+    if rows == 1 or gap > 100 * (rest[-1] - rest[0]):
+        return Code(value, rows, bool(certain))
+    # A cap's own neighbours, such as -999.99 beside -1000, are no codes either.
+    twins = values[(np.abs(values - value) < 1e-4 * abs(value)) & ~coded]
+    if len(twins) and not all(map(_is_spelled_as_code, [value, twins[0]])):
+        return Code(value, rows, False)
+    if _is_spelled_as_code(value):
+        return Code(value, rows, bool(certain))
+
+    ordinary = (values >= rest[0]) & (values <= rest[-1]) & ~coded
+    steps = np.abs(np.diff(values[ordinary]))
+    runs = int(coded[0]) + int(np.count_nonzero(coded[1:] & ~coded[:-1]))
+    if runs == 1 and not value < 0 <= rest[0]:
+        # One stretch is one event, and in a series that holds each value for a while, one value.
+        return None if value != 0 and median(steps) == 0 else Code(value, rows, False)
+    beside = values[(np.append(coded[1:], False) | np.append(False, coded[:-1])) & ordinary]
+    if len(beside) > 1:
+        if value == 0 and gap < rest[-1] - rest[0] and abs(median(beside)) < 5 * steps.mean():
+            return None  # Dry days and calm hours are no further off than any other step.
+        sign = np.sign(value - rest[0])
+        if np.mean(sign * values[ordinary] < sign * median(beside)) >= 0.9:
             certain = False
-        elif len(beside) > 1 and not _is_spelled_as_code(value):
-            sign = np.sign(value - rest[0])
-            certain = np.mean(sign * values[ordinary] < sign * np.median(beside)) < 0.9
     return Code(value, rows, bool(certain))

@@ -9,12 +9,15 @@ import numpy as np
 
 from jaxcarma.data import closures, units
 from jaxcarma.data.containers import as_times
+from jaxcarma.data.quantities import is_a
 from jaxcarma.data.remarks import counted, printable
 from jaxcarma.data.times import Times
 from jaxcarma.errors import Finding, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_JULIAN = 1e6  # Julian dates lie above this, and modified or reduced ones below.
 
 
 @dataclass(frozen=True)
@@ -142,23 +145,37 @@ class Series:
             else index.tz_convert(self.timezone)
         )
 
-    def _refuse_numeric_dates(self, numbers: np.ndarray) -> None:
-        """20240131 and Unix time lie far beyond a dated series, whose times count intervals."""
+    def _locate_numbers(self, times: Times, is_instant: bool) -> np.ndarray:
+        """Numbers in this series' unit. Those of an astropy Time must share its epoch too."""
+        numbers = times.points.astype(np.float64)
+        if is_instant and ((numbers > _JULIAN) != (self.start > _JULIAN)).any():
+            raise InputError(
+                f"The series starts at {self.start:.15g}, so the time {numbers[0]:.15g} counts "
+                "from another epoch: give numbers that count as the series does."
+            )
+        if times.unit and self.unit:
+            numbers = numbers * units.ratio(times.unit, self.unit)
+        # 20240131 and Unix time lie far beyond a dated series, whose times count intervals.
         span = len(self.values) * self.delta if self.times is None else self.times[-1]
         if self.origin and len(numbers) and numbers.min() > max(16_000_000, 2 * span):
             raise InputError(
                 f"The time {numbers[0]:.15g} would be that many intervals after the series starts. "
                 'Give a date as a date, or as text such as "2024-01-31".'
             )
+        return numbers
 
     def locate(self, when: Any) -> np.ndarray:
         """The model times of dates or date strings. Numbers are model times already."""
+        is_instant = is_a(when, "astropy.time", "Time")
+        if is_a(when, "astropy.time", "Time", "TimeDelta"):
+            when = when.reshape(-1)
+        if is_instant and self.origin:
+            when = when.replicate("unix")
         times = as_times(np.atleast_1d(when) if np.ndim(when) == 0 else when)
         if times.missing().any():
             raise InputError("A time to locate is missing or infinite.")
         if times.points.dtype.kind not in "Mm":
-            self._refuse_numeric_dates(times.points)
-            return times.points.astype(np.float64)
+            return self._locate_numbers(times, is_instant)
         if times.points.dtype.kind == "m" and self.unit:
             amount, measure = units.parse_unit(self.unit)
             if measure == "second":

@@ -15,6 +15,7 @@ from jaxcarma.data.grid import JITTER
 from jaxcarma.data.options import CHOICES, check_choice
 from jaxcarma.data.remarks import Remarks, counted
 from jaxcarma.data.series import Series
+from jaxcarma.data.ticks import STALE, warn_of_stale, warn_of_ticks
 from jaxcarma.data.units import format_unit, parse_unit
 from jaxcarma.errors import InputError
 
@@ -23,8 +24,6 @@ FULLER_OFFSET = 0.02
 
 # Filled prices make runs of zero returns, which the model takes for spells of low volatility.
 MANY_FILLED = 0.01
-# Of normal returns, this share is within one tick when their standard deviation is 1.2 ticks.
-WITHIN_ONE_TICK = 0.75
 
 
 def log_squared_returns(prices: Any, *, times: Any = None, absent: str | None = None) -> Series:
@@ -74,10 +73,13 @@ def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
     clock = np.cumsum(np.where(closed, 0, steps)) if closed.any() else index
     points = int(clock[-1]) + 1
     gone = points - 1 - int(np.count_nonzero(~closed))
-    returns, places = np.diff(np.log(levels))[kept], clock[kept]
+    returns, places = np.diff(np.log(levels)), clock
+    if not kept.all():
+        returns, places = returns[kept], places[kept]
     limits.check_enough(points - 1 if fill else len(returns))
     zeros = int(np.count_nonzero(returns == 0))  # before filling adds its own
-    _warn_of_ticks(np.diff(levels)[kept], remarks)
+    if not warn_of_ticks(levels, kept, remarks) and zeros > STALE * len(returns):
+        warn_of_stale(returns, _seconds(prices), remarks)
 
     if fill:
         room = limits.MAX_GRID_PER_ROW if absent is None else limits.MAX_FILLED_PER_ROW
@@ -142,32 +144,6 @@ def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
         labels = {name: spread(texts, places, "") for name, texts in labels.items()}
     times = places * prices.delta if uneven else None
     return replace(result, values=values, times=times, labels=labels, closures=tuple(closures))
-
-
-def _warn_of_ticks(moves: np.ndarray, remarks: Remarks) -> None:
-    """Where prices move by one tick or not at all, the returns show rounding, not volatility."""
-    moves = np.abs(moves[:: 1 + len(moves) // 20_000])
-    changes = moves[moves > 0]
-    if not len(changes):
-        return
-    tick, still = float(np.quantile(changes, 0.05, method="lower")), float(np.mean(moves == 0))
-    small = float(np.mean(moves < 1.5 * tick))
-    remedy = "Use prices at a longer interval."
-    if small > WITHIN_ONE_TICK and np.mean(changes < 1.5 * tick) > 1 / 3 and len(changes) >= 10:
-        remarks.warn(
-            "tick_size",
-            f"The tick size, {tick:.4g}, dominates the returns: {small:.0%} of the price changes "
-            f"are one tick or none. A short time scale may show only this rounding. {remedy}",
-            tick=float(f"{tick:.6g}"),
-            share=small,
-        )
-    elif still > 0.5:
-        remarks.warn(
-            "stale_prices",
-            f"The price stands still in {still:.0%} of the intervals, which looks like low "
-            f"volatility. Remove the rows in which the market was closed. Otherwise: {remedy}",
-            share=still,
-        )
 
 
 def _whole_steps(steps: np.ndarray, rules: Rules) -> np.ndarray:

@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+from jaxcarma.errors import InputError
+
 SECONDS = {
     "day": 86400.0,
     "hour": 3600.0,
@@ -39,6 +41,14 @@ def parse_unit(unit: str) -> tuple[float, str]:
     number, word = unit.removesuffix("s").split(" ", 1)
     measure = next(name for name, sizes in _MEASURES.items() if word in sizes)
     return float(number) * _MEASURES[measure][word], measure
+
+
+def ratio(unit: str, other: str) -> float:
+    """How many of `other` make one `unit`."""
+    (amount, measure), (size, wanted) = parse_unit(unit), parse_unit(other)
+    if measure != wanted:
+        raise InputError(f"The unit of the times is {other}, which {unit} cannot be converted to.")
+    return amount / size
 
 
 def natural_unit(length: float, unit: str, keep_days: bool = False) -> tuple[float, str]:

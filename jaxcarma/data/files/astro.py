@@ -125,6 +125,8 @@ def _as_table(found: Any, remarks: Remarks) -> Table:
     upper = [label.upper() for label in labels]
     flux = next((name for name in _FLUXES if name in upper and "TIME" in upper), None)
     defaults = {} if flux is None else {"time": "TIME", "column": flux}
+    if flux is not None:
+        units.setdefault(upper.index("TIME"), "day")
     if f"{flux}_ERR" in upper:
         defaults["yerr"] = f"{flux}_ERR"
     return Table(labels, columns, units=units, defaults=defaults)

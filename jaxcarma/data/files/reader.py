@@ -113,7 +113,10 @@ class Reader:
         labels = {key: Labels(one.codes[which], one.levels) for key, one in self._labels.items()}
         series = assemble(values, times, yerr, name, rules, remarks, labels)
         if options.transform is not None:
-            series = TRANSFORMS[options.transform](series, options.absent, rules)
+            # Weekends that the user keeps on the clock must not leave it as closures.
+            kept = options.weekends == "missing" and "weekends" in remarks.used
+            absent = options.absent or ("fill" if kept else None)
+            series = TRANSFORMS[options.transform](series, absent, rules)
             remarks.used.add("absent")
             # Closures include weekends, at any interval.
             if series.closures and options.weekends == "skip":

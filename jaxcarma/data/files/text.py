@@ -16,6 +16,7 @@ from jaxcarma.errors import InputError
 
 _SAMPLE_LINES = 400
 _FOOTER_LINES = 30
+_ONES = str.maketrans("23456789", "1" * 8)
 _BLANK = r"[ \t,;|]*"
 _TOTALS = re.compile(r"\W*((grand )?totals?|sum(me)?|mean|average|count|source|notes?)\b", re.I)
 _SPELLINGS = sorted({form for s in MISSING for form in (s, s.upper(), s.title())} | {"NaN", "NaT"})
@@ -49,7 +50,9 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
     body = _without_footer(data[starts[layout.first_line] :], layout, comment, remarks)
     repeat = None if layout.header_line is None else lines[layout.header_line]
     body, blanks = _only_rows(body, repeat, comment, "blank" in options.missing_words, remarks)
-    marks = {shown_mark(cell) for row in layout.rows[:200] for cell in row[:50]} - {None}
+    # Only a cell's shape shows its mark, and a thousand cells have a few shapes.
+    cells = "\n".join(cell for row in layout.rows[:200] for cell in row[:50])
+    marks = set(map(shown_mark, set(cells.translate(_ONES).split("\n")))) - {None}
     mark = options.decimal or (marks.pop() if len(marks) == 1 else None)
     verbatim = None if id_column is None else names.find_name(labels, id_column, "the id")
     frame = _parse(body, layout, mark, verbatim)
