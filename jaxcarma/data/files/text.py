@@ -16,6 +16,7 @@ from jaxcarma.errors import InputError
 
 _SAMPLE_LINES = 400
 _FOOTER_LINES = 30
+_ONES = str.maketrans("23456789", "1" * 8)
 _BLANK = r"[ \t,;|]*"
 _TOTALS = re.compile(r"\W*((grand )?totals?|sum(me)?|mean|average|count|source|notes?)\b", re.I)
 _SPELLINGS = sorted({form for s in MISSING for form in (s, s.upper(), s.title())} | {"NaN", "NaT"})
@@ -26,6 +27,7 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
     if re.match(rb"\s*(\{|\[\s*[\[{\d-]|<[?!]|<html)", data[:200]):
         raise InputError("The file looks like JSON, HTML or XML, not a table. Save it as CSV.")
     limits.check_rows(data.count(b"\n") - 1)
+    remarks.used.add("decimal")
     data = _join_header(data)
     comment = _comment_pattern(data, id_column)
     lines, comments, starts = _sample(data, comment)
@@ -48,7 +50,9 @@ def read_text(data: bytes, options: ReadOptions, id_column: str | None, remarks:
     body = _without_footer(data[starts[layout.first_line] :], layout, comment, remarks)
     repeat = None if layout.header_line is None else lines[layout.header_line]
     body, blanks = _only_rows(body, repeat, comment, "blank" in options.missing_words, remarks)
-    marks = {shown_mark(cell) for row in layout.rows[:200] for cell in row[:50]} - {None}
+    # Only a cell's shape shows its mark, and a thousand cells have a few shapes.
+    cells = "\n".join(cell for row in layout.rows[:200] for cell in row[:50])
+    marks = set(map(shown_mark, set(cells.translate(_ONES).split("\n")))) - {None}
     mark = options.decimal or (marks.pop() if len(marks) == 1 else None)
     verbatim = None if id_column is None else names.find_name(labels, id_column, "the id")
     frame = _parse(body, layout, mark, verbatim)
@@ -84,7 +88,9 @@ def _sample(data: bytes, comment: str) -> tuple[dict[int, str], dict[int, str], 
     lines: dict[int, str] = {}
     comments: dict[int, str] = {}
     starts = [0]
-    for number, raw in enumerate(io.BytesIO(data)):
+    stream = io.BytesIO(data)
+    for number, raw in enumerate(iter(lambda: stream.readline(limits.MAX_LINE + 1), b"")):
+        limits.check_text(len(raw), number - len(lines))
         line = raw.decode().rstrip("\n")
         if re.match(comment, line):
             comments[number] = line
@@ -113,8 +119,10 @@ def _without_footer(body: bytes, layout: Layout, comment: str, remarks: Remarks)
     end = len(body)
     skipped: list[str] = []
     dated = is_datum(layout.rows[0][0])
+    passed = 0
     while end > 0 and len(skipped) <= _FOOTER_LINES:
         start = body.rfind(b"\n", 0, end - 1) + 1
+        limits.check_text(end - start, passed := passed + 1)
         line = body[start:end].decode().rstrip("\n")
         if not re.fullmatch(_BLANK, line) and not re.match(comment, line):
             row = split(line, layout.delimiter)
