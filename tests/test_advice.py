@@ -12,7 +12,7 @@ from jaxcarma.fitting.methods import accuracy
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import standardise
 from jaxcarma.process.full_model import Model
-from jaxcarma.report import journal, residuals
+from jaxcarma.report import journal
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.progress import silent
 from jaxcarma.sampling import metropolis
@@ -158,13 +158,7 @@ def test_fit_does_not_overwrite_its_input(tmp_path, capsys):
 
 def test_a_survey_redoes_a_series_whose_unit_has_changed():
     daily, hourly = (
-        types.SimpleNamespace(values=Y, times=None, yerr=None, delta=1.0, unit=unit)
+        types.SimpleNamespace(values=Y, times=None, yerr=None, delta=1.0, unit=unit, warnings=())
         for unit in ("1 day", "1 hour")
     )
     assert journal.fingerprint(daily, {}) != journal.fingerprint(hourly, {})
-
-
-def test_light_tails_are_not_put_down_to_jumps():
-    rng = np.random.default_rng(0)
-    assert "no Lévy driver" in residuals.judge(rng.uniform(-1, 1, 5000), 1).text
-    assert "jumps allows" in residuals.judge(rng.laplace(size=5000), 1).text

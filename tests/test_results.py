@@ -17,7 +17,7 @@ from matplotlib import pyplot
 
 import jaxcarma as jc
 from jaxcarma.data import as_series
-from jaxcarma.report import diagnostics, files, residuals
+from jaxcarma.report import diagnostics, files
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -55,6 +55,9 @@ def conditioned(model, series, times):
 
 def short_series(kind):
     rng, y = np.random.default_rng(0), jc.simulate(MODELS[0], 60, 0.3)
+    if kind == "repeated":
+        times = np.sort(rng.choice(np.arange(50) * 0.33, 60))
+        return as_series(y, times=times, yerr=rng.uniform(0, 0.2, 60))
     if kind == "uneven":
         return as_series(
             y, times=1000 + np.cumsum(rng.exponential(0.3, 60)), yerr=rng.uniform(0, 0.2, 60)
@@ -63,7 +66,7 @@ def short_series(kind):
     return as_series(y, 0.3)
 
 
-@pytest.mark.parametrize("kind", ["holes", "uneven"])
+@pytest.mark.parametrize("kind", ["holes", "uneven", "repeated"])
 def test_predictions_match_dense_conditioning(post, kind):
     series = short_series(kind)
     mixed, last = made_of(post, MODELS, series), series.start + series.observed()[0][-1]
@@ -122,19 +125,40 @@ def test_diagnostics_match_arviz():
     assert diagnostics.ess_and_rhat(np.ones((4, 100))) == (1, np.inf)
 
 
-def test_the_verdict_tells_the_faults_apart():
-    rng = np.random.default_rng(0)
-    white = rng.standard_normal(5000)
-    assert residuals.judge(white, 1).findings == []
-    assert residuals.judge(white + 0.1 * np.roll(white, 7), 1).findings[0].values["lag"] == 7
-    clustered = residuals.judge(white * np.repeat(rng.lognormal(0, 0.5, 50), 100), 1)
-    assert "volatility" in clustered.text and clustered.findings == []
-
-
 def test_time_scales_come_from_the_roots(post):
     model = jc.CARMA(np.poly([-0.1 + 2j, -0.1 - 2j, -0.5]).real[1:])
     table = made_of(post, [model], post.series).time_scales()
     np.testing.assert_allclose(table[["time_scale", "period"]], [[10, np.pi], [2, np.inf]])
+
+
+def test_the_summary_gives_the_sd_and_durations_with_their_unit(post):
+    model = jc.CARMA(np.poly([-0.01 + np.pi / 12 * 1j, -0.01 - np.pi / 12 * 1j, -2]).real[1:])
+    model = jc.CARMA(model.alpha, sigma2=9 / oracles.autocovariance(model, np.zeros(1))[0])
+    shown = made_of(post, [model] * 4, post.series)
+    for words in ("Process sd (95%): 3 (3 to 3)", "4.17 days", "1 day", "30 minutes"):
+        assert words in str(shown) and words in shown._repr_html_()
+
+
+def test_the_figure_shows_the_series_and_the_spectrum_below_its_break(post):
+    slow = made_of(
+        post, [jc.CARMA([1e-4], sigma2=1.0, mean=5.0)] * 2, as_series(post.series.values)
+    )
+    series, spectrum = slow.plot().axes[:2]
+    np.testing.assert_array_equal(series.lines[0].get_ydata(), slow.series.observed()[1])
+    np.testing.assert_allclose(series.lines[-1].get_ydata(), slow.predict().mean)
+    assert spectrum.lines[-1].get_xdata().min() <= 1.001e-5
+    pyplot.close("all")
+
+
+def test_a_forecast_keeps_its_zone_and_says_where_it_starts(post):
+    days = pd.date_range("2024-01-01", periods=92, tz="Europe/Berlin")
+    values = np.append(post.series.values[:88], [np.nan] * 4)
+    zoned = made_of(post, [post.mode], as_series(pd.Series(values, days)))
+    with pytest.warns(jc.JaxcarmaWarning, match="starts at 2024-03-29"):
+        ahead = zoned.forecast(4)
+    assert list(ahead.to_frame()["date"]) == list(days[88:])
+    assert [(f.code, f.values["missing"]) for f in ahead.findings] == [("forecast_start", 4)]
+    assert post.forecast(1).findings == ()
 
 
 def test_names_stay_text(post):
@@ -148,6 +172,12 @@ def test_names_stay_text(post):
 
 
 def test_a_saved_posterior_comes_back_whole(post, tmp_path):
+    read = {
+        "labels": {NAME: np.array(["g", "", NAME] * 200, dtype=object)},
+        "closures": ((5.0, 17.0),),
+        "findings": (jc.Finding("missing_code", "words", {"value": 99.0}),),
+    }
+    post = dataclasses.replace(post, series=dataclasses.replace(post.series, **read))
     post.save(tmp_path / "a.nc")
     back = jc.load(tmp_path / "a.nc")
     for field in dataclasses.fields(post):
@@ -190,6 +220,6 @@ def test_format_version_1_opens():
     assert (old.order, old.method, old.settings["seed"], old.series.n) == ((2, 1), "kalman", 7, 60)
     assert old.calibrated and old.complete and "ESS" in " ".join(old.warnings)
     assert "low_ess" in [finding.code for finding in old.findings]
-    assert len(old.summary()) == 6 and len(old.plot().axes) == 16
+    assert len(old.summary()) == 6 and len(old.plot().axes) == 17
     assert jax.tree.leaves(old.models(5))[0].shape == (5, 2)
     pyplot.close("all")

@@ -82,7 +82,7 @@ def fit(
     from jaxcarma.report import text
 
     check_prior(settings := dataclasses.replace(settings, order=options.parse_order(order)))
-    series = output.read_aloud(file, reading)
+    series = output.read_aloud(file, reading, settings.noise)
     directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
     post = posterior_of(series, settings, progress=True, devices=None)
     try:
@@ -113,7 +113,7 @@ def select(
     from jaxcarma.fitting.single import ranking_of
 
     settings = Settings(max_p=max_p, noise=noise, seed=seed)
-    series = output.read_aloud(file, reading)
+    series = output.read_aloud(file, reading, settings.noise)
     table = ranking_of(series, settings, progress=True)
     if json:
         print(output.as_json({"orders": table.to_dict("records"), "n": series.n} | table.attrs))
@@ -140,13 +140,14 @@ def forecast(
     table = ahead.to_frame()
     if "date" in table:
         table["date"] = [date.isoformat() for date in table["date"]]
+    findings = [*ahead.findings, *post.findings]
+    warnings = [finding.message for finding in findings]
     if json:
-        findings = [dataclasses.asdict(finding) for finding in post.findings]
-        doubts = {"warnings": post.warnings, "findings": findings}
+        doubts = {"warnings": warnings, "findings": list(map(dataclasses.asdict, findings))}
         print(output.as_json(table.to_dict("list") | doubts))
     else:
         print(files.csv_text(table), end="")
-    output.warn(post.warnings)
+    output.warn(warnings)
     if directory:
         files.write_text(directory / "forecast.csv", files.csv_text(table))
         output.write_figure(directory / "forecast.png", ahead.plot)

@@ -23,8 +23,8 @@ def warn(messages: Iterable[str]) -> None:
     tell(*(f"Warning: {message}" for message in messages))
 
 
-def read_aloud(path: Path, reading: ReadOptions) -> Series:
-    series = read_series(path, reading)
+def read_aloud(path: Path, reading: ReadOptions, noise: bool) -> Series:
+    series = read_series(path, reading, noise=noise)
     tell(f"Read {series.describe()}", *series.notes)
     return series
 

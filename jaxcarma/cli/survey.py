@@ -23,16 +23,17 @@ _TABLE, _JOURNAL = "summary.csv", "journal.jsonl"
 
 
 def _sources(
-    paths: list[Path], id_column: str | None, reading: ReadOptions
+    paths: list[Path], id_column: str | None, reading: ReadOptions, noise: bool
 ) -> Iterator[tuple[str, Any]]:
     """Each series' name, with the series or its error."""
     for path in dict.fromkeys(paths):
         try:
             if id_column is None:
-                yield str(path), read_series(path, reading)
+                yield str(path), read_series(path, reading, noise=noise)
                 continue
             prefix = f"{path}:" if len(paths) > 1 else ""
-            yield from ((prefix + key, one) for key, one in read_many(path, id_column, reading))
+            each = read_many(path, id_column, reading, noise=noise)
+            yield from ((prefix + key, one) for key, one in each)
         except InputError as error:
             if len(paths) == 1:
                 raise
@@ -96,7 +97,7 @@ def many(
 
     def unfinished() -> Iterator[tuple[str, str, Series]]:
         nonlocal reused
-        for name, series in _sources(paths, id_column, reading):
+        for name, series in _sources(paths, id_column, reading, settings.noise):
             if isinstance(series, InputError):
                 rows[name] = {"error": str(series)}
                 continue

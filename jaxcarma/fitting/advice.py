@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from jaxcarma.data import Series
 from jaxcarma.errors import Finding
 from jaxcarma.fitting.estimates import Estimates
 from jaxcarma.fitting.plan import Sample, Search
@@ -14,7 +15,7 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
-from jaxcarma.report import diagnostics
+from jaxcarma.report import cycles, diagnostics
 from jaxcarma.report.diagnostics import Table, scalars, thinned
 from jaxcarma.report.findings import finding
 from jaxcarma.sampling.newton import Mode, rivals
@@ -24,7 +25,9 @@ _EXAMINED = 2000
 _MUCH = 0.2
 
 
-def _roots(observations: Observations, models: CARMA, looseness: float) -> list[Finding]:
+def _roots(
+    series: Series, observations: Observations, models: CARMA, looseness: float
+) -> list[Finding]:
     """``looseness`` is the largest standard deviation among the roots' coordinates."""
     poles, zeros = polynomials.roots(models.alpha), 1 / polynomials.roots(models.beta)
     findings, span = [], observations.span
@@ -32,11 +35,15 @@ def _roots(observations: Observations, models: CARMA, looseness: float) -> list[
     if np.median(np.abs(poles).min(axis=1)) * span < 10 and unseen_zero:
         return [finding("slow_ridge")]
     if np.median(-poles.real.max(axis=1)) * span < 3:
-        findings.append(finding("near_unit_root"))
+        slowest = poles[np.arange(len(poles)), poles.real.argmax(axis=1)]
+        line = cycles.Line(float(np.median(np.abs(slowest.imag))), 2 * math.pi / span)
+        is_cycle = line.omega > 2 * line.width
+        duration = series.duration(cycles.period_of(line, series)) if is_cycle else None
+        findings.append(finding("near_unit_root", duration=duration))
     fastest = np.median(np.abs(np.concatenate([poles, zeros], axis=1)).max(axis=1))
     apart = np.abs(poles[:, :, None] - zeros[:, None]) / -(poles[:, :, None] + zeros[:, None]).real
     if fastest * min(observations.resolution, 1) > 1.6 * math.pi and looseness > 0.2:
-        findings.append(finding("fast_root", p=poles.shape[1]))
+        findings.append(finding("fast_root"))
     elif np.median(apart.min(axis=(1, 2), initial=np.inf)) < 0.15 and looseness > 0.5:
         findings.append(finding("cancelling_roots"))
     elif looseness > 1 and not findings:
@@ -78,12 +85,15 @@ def width_ratios(estimates: Estimates) -> dict[str, float]:
     return {name: float(after[name] / before[name]) for name in before if before[name] > 0}
 
 
-def _widths(estimates: Estimates, calibrate: bool) -> list[Finding]:
+def _widths(series: Series, estimates: Estimates, calibrate: bool) -> list[Finding]:
     sandwich, ratios = estimates.sandwich, width_ratios(estimates)
     if calibrate:
         if not sandwich.estimated:
             return [finding("calibration_failed")]
         return [] if sandwich.memories_per_block >= 1 else [finding("rough_calibration")]
+    if series.transform:
+        # The price transform has light tails, which alone would call for narrower intervals.
+        ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1}
     name = max(ratios, key=lambda key: abs(math.log(ratios[key] or 1)), default=None)
     if name is None or abs(ratios[name] - 1) < max(_MUCH, 4 * sandwich.uncertainty):
         return []
@@ -107,11 +117,13 @@ def on_the_chains(drawn: Sample, table: Table, settings: Settings) -> list[Findi
     return findings + several_modes(plan.modes, draws.positions, settings.sampler)
 
 
-def on_the_model(search: Search, drawn: Sample, estimates: Estimates) -> list[Finding]:
+def on_the_model(
+    series: Series, search: Search, drawn: Sample, estimates: Estimates
+) -> list[Finding]:
     models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
     looseness = positions[:, drawn.plan.space.roots].std(axis=0).max()
     return [
-        *_roots(search.observations, models.process, looseness),
+        *_roots(series, search.observations, models.process, looseness),
         *_against_the_prior(search, models),
-        *_widths(estimates, search.settings.calibrate),
+        *_widths(series, estimates, search.settings.calibrate),
     ]

@@ -15,7 +15,7 @@ from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.parameters.carma import CarmaSpace, Extent, carma_space
 from jaxcarma.process.full_model import Model, Units
-from jaxcarma.report import diagnostics, residuals
+from jaxcarma.report import diagnostics, remedies, residuals
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.report.result import observations_of
 from jaxcarma.runtime.isolation import isolated
@@ -50,11 +50,11 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
     with compile_clock(), run.memory_errors_named(settings):
         observations = observations_of(series)
         run.require_suitable(observations, settings.method)
-        order, smaller, findings = settings.order, [], list(series.findings)
+        order, smaller, findings = settings.order, [], []
         if order == "auto":
             chosen = selection.select(observations, settings, key.child("order"), progress)
             best = chosen.ranking[0].maximum
-            order, smaller, findings = best.order, best.models[:1], findings + chosen.findings
+            order, smaller, findings = best.order, best.models[:1], chosen.findings
         space, method = (
             run.space_for(observations, order, settings),
             METHODS[settings.method].load(),
@@ -72,14 +72,16 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
 
         drawn = yield from run.sample(search, plan, named, key, progress)
         found = estimates.from_sample(observations, drawn, key.child("mean"))
-        verdict = residuals.judge(innovations.residuals(observations, found.mode), sum(order))
+        errors = innovations.residuals(observations, found.mode)
+        verdict = residuals.judge(series, errors, sum(order), settings.noise)
 
         plain = _in_user_units(space, found.models)
         draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
         mode = {name: x[()] for name, x in _in_user_units(space, found.mode).items()}
         table = diagnostics.summarise(draws, mode)
         findings += advice.on_the_chains(drawn, table, settings)
-        findings += advice.on_the_model(search, drawn, found) + verdict.findings
+        findings += advice.on_the_model(series, search, drawn, found) + verdict.findings
+        fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")
         ratios = {f"calibration_{name}": x for name, x in advice.width_ratios(found).items()}
         post = Posterior(
             draws=draws,
@@ -88,7 +90,7 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             _rest_of_mode=Model.from_named(mode).others,
             method=drawn.plan.method,
             reason=drawn.plan.reason,
-            findings=findings,
+            findings=remedies.as_advice(findings, list(series.findings), fitted),
             verdict=verdict.text,
             seconds=run.timings(began, drawn),
             complete=drawn.draws.complete,

@@ -109,7 +109,9 @@ def fit_many(
     )
 
     def series_of(k: int) -> data.Series:
-        return data.as_series(listed[k], deltas[k], times=clocks[k], yerr=errors[k])
+        return data.as_series(
+            listed[k], deltas[k], times=clocks[k], yerr=errors[k], noise=chosen.noise
+        )
 
     shared = _spans_processes(devices)
     mine = range(jax.process_index(), count, jax.process_count()) if shared else range(count)

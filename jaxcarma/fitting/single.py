@@ -36,11 +36,11 @@ def refuse_tracers(function: str, *arguments: Any) -> None:
 
 
 def concrete_series(
-    function: str, y: Any, delta: Any, closed_over: Any = None, **columns: Any
+    function: str, y: Any, delta: Any, closed_over: Any = None, **keywords: Any
 ) -> data.Series:
-    refuse_tracers(function, y, delta, closed_over, columns)
+    refuse_tracers(function, y, delta, closed_over, keywords)
     with isolated():
-        return data.as_series(y, delta, **columns)
+        return data.as_series(y, delta, **keywords)
 
 
 def _showing_settings(function: Function) -> Function:
@@ -122,7 +122,7 @@ def fit(
     """
     refuse_tracers("fit", settings)
     check_prior(chosen := from_keywords("fit", order=order, **settings))
-    series = concrete_series("fit", y, delta, times=times, yerr=yerr)
+    series = concrete_series("fit", y, delta, times=times, yerr=yerr, noise=chosen.noise)
     _announce(progress, series.describe(), *series.notes)
     post = posterior_of(series, chosen, progress, devices)
     _announce(progress, f"Method: {post.method}, because {post.reason}.")
@@ -166,7 +166,7 @@ def select_order(
     the Gaussian ones instead; ``attrs["bic_from"]`` names the column.
     """
     settings = Settings(max_p=max_p, noise=noise, seed=seed)
-    series = concrete_series("select_order", y, delta, times=times, yerr=yerr)
+    series = concrete_series("select_order", y, delta, times=times, yerr=yerr, noise=noise)
     _announce(progress, series.describe(), *series.notes)
     table = ranking_of(series, settings, progress)
     warn_of(Finding(**finding) for finding in table.attrs["findings"])

@@ -43,8 +43,11 @@ class Observations:
 
     @functools.cached_property
     def resolution(self) -> float:
-        """The shortest gap of which there are many: uneven times see past the median gap."""
-        return 1.0 if self.times is None else float(np.quantile(np.diff(self.times), 0.1))
+        """The 10th percentile of the gaps between different times."""
+        if self.times is None:
+            return 1.0
+        gaps = np.diff(self.times)
+        return float(np.quantile(gaps[gaps > 0], 0.1))
 
     @property
     def features(self) -> frozenset[str]:

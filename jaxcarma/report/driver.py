@@ -69,6 +69,6 @@ class Increments:
 def recover(series: Series, model: Model) -> Increments:
     observations = observations_of(series)
     standard = _increments(observations.kalman, to_standard(model, observations.units))
-    return Increments(
-        own_times(series), standard[: len(series.values) - 1] * math.sqrt(series.delta)
-    )
+    times, moved = own_times(series), np.diff(own_times(series)) > 0
+    values = standard[: len(moved)][moved] * math.sqrt(series.delta)
+    return Increments(times[np.append(True, moved)], values)

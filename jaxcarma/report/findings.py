@@ -1,4 +1,7 @@
-"""The words of each finding about a fit. Each says what to do. Reading has its own, in data/."""
+"""The words of each finding about a fit. Reading has its own, in data/.
+
+Each says what to do, unless that depends on the other findings: `remedies` then adds it.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,6 @@ import numpy as np
 from jaxcarma.errors import Finding
 
 ENOUGH_ESS, HIGHEST_RHAT = 400, 1.01
-_LOWER_ORDER = 'The order is probably too high: lower it, or use order="auto".'
 
 
 def _unsafe_method(method: str, K: int | None, distance: float) -> str:
@@ -29,11 +31,41 @@ def _noisy_estimator(variance: float, by_hand: bool) -> str:
     )
 
 
-def _fast_root(p: int) -> str:
-    remedy = _LOWER_ORDER if p > 1 else "The series is close to white noise."
+def _residual_sd(sd: float, errors: bool, noise: bool) -> str:
+    if not errors:
+        remedy = "The prior may not allow the series' variance: check it, and its units."
+    elif sd < 1:
+        remedy = (
+            "The measurement errors (yerr) look too large, which lengthens the time scales. Check "
+            "their units, and that they are standard deviations; or leave them out and fit the "
+            "noise, with noise=True (--noise)."
+        )
+    else:
+        remedy = "The measurement errors (yerr) look too small. Check their units"
+        remedy += "." if noise else ", or fit further noise with noise=True (--noise)."
+    return f"The residuals' sd is {sd:.2f}, and should be 1. {remedy}"
+
+
+def _cycle(periods: list[float], durations: list[str]) -> str:
+    others = "".join(f", and one of {words}" for words in durations[1:])
     return (
-        "The mode is on a boundary: a root is faster than the sampling can show, so the prior "
-        f"decides it. {remedy}"
+        f"A cycle of {durations[0]}{others}{',' * bool(others)} is left in the residuals, so the "
+        "time scales and their intervals are wrong. Remove it first: subtract the mean at each "
+        "phase, or a regression on sines and cosines of that period. If its phase drifts, it is "
+        "a resonance instead, which needs two more roots of alpha."
+    )
+
+
+def _near_unit_root(duration: str | None) -> str:
+    if duration:
+        return (
+            f"A cycle of {duration} keeps its phase through the series, so the prior decides how "
+            "slowly it decays. If it is a fixed cycle, remove it first."
+        )
+    return (
+        "The mode is at the boundary of stationarity: the slowest time scale is about as long as "
+        "the series, so the prior decides it. Remove a trend or a fixed cycle first, or "
+        "difference the series."
     )
 
 
@@ -48,7 +80,7 @@ WORDS: dict[str, str | Callable[..., str]] = {
     # The chains.
     "high_rhat": (
         f"The chains disagree: R-hat is {{rhat:.3f}} for {{parameter}}, above {HIGHEST_RHAT}. "
-        "Raise warmup and draws; if that does not help, lower the order."
+        "Raise warmup and draws."
     ),
     "low_ess": (
         "The effective sample size (ESS) is only {ess:.0f} for {parameter}, below "
@@ -92,20 +124,17 @@ WORDS: dict[str, str | Callable[..., str]] = {
     # The posterior's shape.
     "slow_ridge": (
         "The mode is on a ridge: a root of alpha and one of beta are both slower than the series "
-        f"can show. {_LOWER_ORDER}"
+        "can show."
     ),
-    "near_unit_root": (
-        "The mode is at the boundary of stationarity: the slowest time scale is about as long as "
-        "the series, so the prior decides it. Remove a trend or a fixed cycle first, or "
-        "difference the series."
+    "near_unit_root": _near_unit_root,
+    "fast_root": (
+        "The mode is on a boundary: a root is faster than the sampling can show, so the prior "
+        "decides it."
     ),
-    "fast_root": _fast_root,
-    "cancelling_roots": (
-        f"The mode is on a ridge: a root of alpha nearly cancels one of beta. {_LOWER_ORDER}"
-    ),
+    "cancelling_roots": "The mode is on a ridge: a root of alpha nearly cancels one of beta.",
     "loose_root": (
         "The mode is on a ridge: the data fix one of the roots only to within a factor of "
-        f"{{factor:.0f}}. {_LOWER_ORDER}"
+        "{factor:.0f}."
     ),
     "several_modes": (
         "The posterior has several modes; the one reported holds {share:.0%} of the draws. Means "
@@ -138,21 +167,27 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "multiply the width for {parameter} by {ratio:.2f}. Use calibrate=True (--calibrate)."
     ),
     "calibration_failed": (
-        "The scores at the mode are not finite, so the draws are not calibrated. Try a lower order."
+        "The scores at the mode are not finite, so the draws are not calibrated."
     ),
     "rough_calibration": (
         "The series is short against the model's memory, so the calibration misses the slowest "
         "part of the scores' variance. Treat the slow roots' intervals as rough."
     ),
+    "residual_sd": _residual_sd,
+    "cycle": _cycle,
     "correlated_residuals": (
         "The residuals reject the model: they are autocorrelated, most at lag {lag} "
-        "({correlation:+.3f}; p < {p_bound:.1g}). Try a higher order or observation noise, or "
-        "remove a trend or cycle first."
+        "({correlation:+.3f}; p < {p_bound:.1g}), so its intervals may not hold."
     ),
     "infinite_variance": (
         "The residuals' tails suggest infinite variance (tail index {tail_index:.1f}), for which "
         "neither the posterior nor its calibration holds. Look for outliers, or transform the "
         "series."
+    ),
+    # A forecast.
+    "forecast_start": (
+        "The series ends with missing values ({missing:,}), so the forecast starts at {start}, "
+        "after the last value that was observed. To reach later times, ask for more steps."
     ),
     # A survey.
     "failed_series": (

@@ -21,7 +21,7 @@ _VERSION = 1
 
 def fingerprint(series: Series, record: dict[str, Any]) -> str:
     """It changes with the data, the settings or the release, so no stale result is reused."""
-    facts = [record, series.delta, series.unit, __version__]
+    facts = [record, series.delta, series.unit, series.warnings, __version__]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     for array in (series.values, series.times, series.yerr):
         digest.update(b"none" if array is None else array.tobytes())

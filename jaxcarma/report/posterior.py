@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcarma.checks import whole_number
-from jaxcarma.report import driver, plots, prediction, storage, text
+from jaxcarma.errors import warn_of
+from jaxcarma.report import driver, overview, prediction, storage, text
 from jaxcarma.report.result import Result
 
 if TYPE_CHECKING:
@@ -44,24 +46,31 @@ class Posterior(Result):
         return pd.DataFrame.from_dict(self._table, orient="index")
 
     def time_scales(self) -> pd.DataFrame:
-        """Each root's decay time and period, slowest first: the median and a 95% interval."""
+        """Each root's decay time and period, slowest first: the median and a 95% interval.
+
+        They are in the fit's time unit, which ``attrs["unit"]`` names if it is known.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._scales)
+        table = pd.DataFrame(self._scales)
+        table.attrs["unit"] = self.series.unit
+        return table
 
     def plot(self) -> Figure:
-        """The periodogram and fitted spectrum, marginals, traces, and checks of the residuals."""
-        return plots.overview(self)
+        """The smoothed series, the spectrum, marginals, traces, and checks of the residuals."""
+        return overview.figure_of(self)
 
     def forecast(
         self, steps: int, *, draws: int = 100, noise: bool = True
     ) -> prediction.Prediction:
         """The next ``steps`` values, one sampling interval apart, averaged over ``draws`` models.
 
-        They follow the last value that was observed, even if missing ones came after it.
+        They follow the last observed value, and a warning says if missing ones came after it.
         The sd includes the fitted observation noise unless ``noise`` is False.
         """
-        return self.predict(prediction.times_ahead(self.series, steps), draws=draws, noise=noise)
+        ahead = self.predict(prediction.times_ahead(self.series, steps), draws=draws, noise=noise)
+        warn_of(findings := prediction.moved_start(self.series, ahead.times[0]))
+        return dataclasses.replace(ahead, findings=findings)
 
     def predict(
         self, times: Any = None, *, draws: int = 100, noise: bool = False

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxcarma.checks import finite_number, whole_number
 from jaxcarma.data import Series
-from jaxcarma.errors import InputError
+from jaxcarma.errors import Finding, InputError
 from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.parameters.blocks import to_standard
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots
+from jaxcarma.report.findings import finding
 from jaxcarma.report.result import observations_of
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Prediction:
     mean: np.ndarray
     sd: np.ndarray
     _series: Series = field(repr=False)
+    findings: tuple[Finding, ...] = ()
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of a normal interval."""
@@ -62,7 +64,7 @@ class Prediction:
         margin = max(2 * np.ptp(times), 50 * series.delta)
         near = (own > min(times[0], own[-1]) - margin) & (own < max(times[-1], own[0]) + margin)
         shown = np.flatnonzero(near)[:: 1 + near.sum() // _MOST_DRAWN]
-        label = series.dates if series.origin else np.asarray
+        label = labeller(series)
         figure = plots.new_figure(9, 3.6)
         axis, (lower, upper) = figure.subplots(), self.interval()
         axis.plot(label(own[shown]), values[shown], ".", color=plots.GREY, ms=3, label="observed")
@@ -83,9 +85,20 @@ class Prediction:
             label="95% band",
         )
         axis.set_ylabel(series.name[:60], **plots.LITERAL)
-        axis.set_xlabel("date" if series.origin else "time")
+        axis.set_xlabel(time_label(series))
         axis.legend(frameon=False, fontsize="small")
         return figure
+
+
+def labeller(series: Series) -> Any:
+    """From model times to what an axis shows."""
+    return series.dates if series.origin else np.asarray
+
+
+def time_label(series: Series) -> str:
+    if series.origin:
+        return "date"
+    return f"time, in units of {series.unit}" if series.unit else "time"
 
 
 def own_times(series: Series) -> np.ndarray:
@@ -97,6 +110,15 @@ def own_times(series: Series) -> np.ndarray:
 def times_ahead(series: Series, steps: int) -> np.ndarray:
     steps = whole_number("steps", steps, 1, MAX_STEPS)
     return own_times(series)[-1] + series.delta * np.arange(1, steps + 1)
+
+
+def moved_start(series: Series, first: float) -> tuple[Finding, ...]:
+    """A finding, if missing values at the series' end put a forecast earlier than one expects."""
+    if not series.trailing_missing:
+        return ()
+    dates = series.dates(first)
+    start = f"time {first:.10g}" if dates is None else str(dates[0])
+    return (finding("forecast_start", missing=series.trailing_missing, start=start),)
 
 
 def _located(series: Series, times: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -7,11 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcarma.data import Series
+from jaxcarma.data.groups import check_residuals
 from jaxcarma.errors import Finding
+from jaxcarma.report import cycles
 from jaxcarma.report.findings import finding
+from jaxcarma.report.result import observations_of
 
 _LAGS = 40
 _SIGNIFICANT = 1e-3
+_MOST_HOLES = 0.25
+_HARMLESS_SD = 1.05
 
 
 class Correlations(NamedTuple):
@@ -30,7 +36,10 @@ class Correlations(NamedTuple):
 
 
 def autocorrelations(values: np.ndarray) -> Correlations:
-    """NaN is a hole."""
+    """NaN is a hole. If there are many, a lag counts observed values: on the grid, few pairs or
+    none would lie at most lags, and residuals are white at any spacing."""
+    if (holes := np.isnan(values)).mean() > _MOST_HOLES:
+        values = values[~holes]
     x = np.nan_to_num(values - np.nanmean(values))
     squares, lags = x * x, range(1, max(min(_LAGS, len(x) // 5), 1) + 1)
     total = squares.sum() + np.finfo(float).tiny
@@ -62,16 +71,51 @@ class Verdict(NamedTuple):
     findings: list[Finding]
 
 
-def judge(residuals: np.ndarray, fitted: int) -> Verdict:
-    """``fitted`` is p + q."""
-    n, findings = int((~np.isnan(residuals)).sum()), []
-    linear, squared = autocorrelations(residuals), autocorrelations(residuals**2)
+def _wrong_sd(residuals: np.ndarray, kurtosis: float) -> float | None:
+    """Their sd, if it is not one. The test allows for heavy tails."""
+    from scipy.special import chdtr
+
+    seen = residuals[~np.isnan(residuals)]
+    variance, freedom = float(np.mean(seen**2)), len(seen) * 2 / (max(kurtosis, 0) + 2)
+    below = chdtr(freedom, freedom * variance)
+    plain = min(below, 1 - below) < _SIGNIFICANT / 2
+    return variance**0.5 if plain and max(variance, 1 / variance) > _HARMLESS_SD**2 else None
+
+
+def _rejections(
+    series: Series, residuals: np.ndarray, linear: Correlations, fitted: int, noise: bool
+) -> list[tuple[str, Finding]]:
+    """Each reason to reject the model, in a clause and as a finding; the likeliest cause first."""
+    found = [
+        (f"are often large for some values of {one.values['column']!r}", one)
+        for one in check_residuals(series, residuals[~np.isnan(residuals)])
+    ]
+    if (sd := _wrong_sd(residuals, shape(residuals)[1])) is not None:
+        doubt = finding("residual_sd", sd=sd, errors=series.yerr is not None, noise=noise)
+        found.append((f"have an sd of {sd:.2f}, not 1", doubt))
+    if lines := cycles.find_lines(observations_of(series), residuals):
+        periods = [cycles.period_of(line, series) for line in lines]
+        words = [series.duration(period) for period in periods]
+        doubt = finding("cycle", periods=periods, durations=words)
+        found.append((f"hold a cycle of {words[0]}", doubt))
     if (p := linear.p_value(fitted)) < _SIGNIFICANT:
         lag = int(np.abs(linear.values).argmax())
         values = {"correlation": linear.values[lag], "p_bound": max(p, 1e-15) * 1.05}
-        findings.append(finding("correlated_residuals", lag=lag + 1, **values))
-    sentences = [one.message for one in findings] or [
-        f"The residuals do not reject the model (p = {p:.2g} for autocorrelation)."
+        doubt = finding("correlated_residuals", lag=lag + 1, **values)
+        found.append(("are autocorrelated", doubt))
+    return found
+
+
+def judge(series: Series, residuals: np.ndarray, fitted: int, noise: bool = False) -> Verdict:
+    """``fitted`` is p + q, and ``noise`` says whether the model has observation noise."""
+    linear, squared = autocorrelations(residuals), autocorrelations(residuals**2)
+    rejections = _rejections(series, residuals, linear, fitted, noise)
+    findings = [one for _, one in rejections]
+    sentences = [
+        f"The residuals reject the model: they {', and '.join(why for why, _ in rejections)}."
+        if rejections
+        else "The residuals do not reject the model "
+        f"(p = {linear.p_value(fitted):.2g} for autocorrelation)."
     ]
     if squared.p_value() < _SIGNIFICANT and squared.values.mean() > 0.01:
         sentences.append(
@@ -79,15 +123,16 @@ def judge(residuals: np.ndarray, fitted: int) -> Verdict:
             "model describes."
         )
     skewness, kurtosis = shape(residuals)
-    # Jarque and Bera's statistic, far enough out that short series seldom reach it by chance.
-    if n * (skewness**2 / 6 + kurtosis**2 / 24) > 30:
+    # Jarque and Bera's statistic, far enough out that short series seldom reach it by chance. The
+    # price transform is not Gaussian even when the returns are.
+    if series.n * (skewness**2 / 6 + kurtosis**2 / 24) > 30 and not series.transform:
         # An infinitely divisible law has no negative excess kurtosis.
         cause = "a driver with jumps allows" if kurtosis > 0 else "no Lévy driver explains"
         sentences.append(
-            f"They are not Gaussian (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}), "
-            f"which {cause}."
+            f"They are not Gaussian (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
+            + ("." if rejections or series.findings else f", which {cause}.")
         )
     index, error = tail_index(residuals)
-    if n >= 400 and index + error < 2:
+    if series.n >= 400 and index + error < 2:
         findings.append(finding("infinite_variance", tail_index=index))
     return Verdict(" ".join(sentences), findings)

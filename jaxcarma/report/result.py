@@ -78,5 +78,11 @@ class Result:
         return diagnostics.summarise(self.draws, self._mode.named())
 
     @functools.cached_property
+    def _process_sd(self) -> dict[str, float]:
+        """The median and a 95% interval."""
+        levels = np.quantile(np.sqrt(self.models(2000).variance), [0.5, 0.025, 0.975])
+        return dict(zip(("median", "low", "high"), levels.tolist(), strict=True))
+
+    @functools.cached_property
     def _scales(self) -> list[dict[str, float]]:
         return scales.time_scales(self.models(2000).alpha, self.mode.alpha)

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxcarma.likelihood.observations import Observations
-from jaxcarma.likelihood.spectral import bins, fourier
+from jaxcarma.likelihood.spectral import bins, fourier, uneven
 from jaxcarma.process import polynomials
 from jaxcarma.process.model import CARMA
 from jaxcarma.runtime.programs import Program, in_batches
 
 _POINTS = 1024
 _VISIBLE_LEAK = 5.0
+_BELOW_THE_BREAK = 10.0
 
 
 class View(NamedTuple):
@@ -35,8 +36,10 @@ def _spectra(omega: Array, models: CARMA) -> Array:
 
 
 def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
-    """Evenly spaced in the logarithm, and close together across each resonance."""
+    """Evenly spaced in the logarithm from below the slowest break, and close together across each
+    resonance."""
     roots = polynomials.roots(mode.alpha)
+    lowest = min(lowest, np.abs(roots).min() / _BELOW_THE_BREAK)
     folded = np.abs((roots.imag + math.pi) % (2 * math.pi) - math.pi)
     near = folded[:, None] + roots.real[:, None] * np.sinh(np.linspace(-5, 5, 41))
     near = near[(near > lowest) & (near < math.pi)]
@@ -46,13 +49,12 @@ def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
 def _of_residuals(observations: Observations, errors: np.ndarray) -> fourier.Fourier:
     """Each residual is put at the nearest point of a grid. Under the model the result is white."""
     seen = ~np.isnan(errors)
-    cells = (
-        np.flatnonzero(seen)
-        if observations.times is None
-        else observations.grid_times.round().astype(int)
-    )
-    grid = np.bincount(cells, errors[seen], minlength=8)
-    return fourier.transform(grid * math.sqrt(2 * math.pi * len(grid) / seen.sum()), 1.0)
+    times = np.flatnonzero(seen) if observations.times is None else observations.times
+    # Shortening the gaps would move the lowest frequencies, so a long grid is cut instead.
+    used = uneven.densest(times, uneven.LARGEST_GRID if observations.times is not None else np.inf)
+    cells, errors = np.rint(times[used] - times[used][0]).astype(int), errors[seen][used]
+    grid = np.bincount(cells, errors, minlength=8)
+    return fourier.transform(grid * math.sqrt(2 * math.pi * len(grid) / len(errors)), 1.0)
 
 
 def view(observations: Observations, mode: CARMA, models: CARMA, errors: np.ndarray) -> View:

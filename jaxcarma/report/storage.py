@@ -43,6 +43,8 @@ def as_tree(post: Result) -> Any:
 
     series = {field.name: getattr(post.series, field.name) for field in dataclasses.fields(Series)}
     arrays = {name: series.pop(name) for name in _ARRAYS}
+    labels = [np.unique(x.astype(str), return_inverse=True) for x in post.series.labels.values()]
+    series["labels"] = dict(zip(post.series.labels, [x.tolist() for x, _ in labels], strict=True))
     # As JSON, because netCDF attributes hold neither None, booleans, nesting nor every string.
     record = {name: getattr(post, name) for name in (*_PLAIN, "warnings", "findings")}
     record["series"] = series
@@ -59,6 +61,9 @@ def as_tree(post: Result) -> Any:
         "sample_stats": _draws(post.stats),
         "observed_data": xr.Dataset({k: ("row", x) for k, x in arrays.items() if x is not None}),
     }
+    if labels:
+        codes = {f"label_{k}": ("row", x.astype(np.int16)) for k, (_, x) in enumerate(labels)}
+        groups["constant_data"] = xr.Dataset(codes)
     if post.calibrated:
         groups["uncalibrated_posterior"] = _draws(post.uncalibrated_draws)
     return xr.DataTree.from_dict(groups)
@@ -92,6 +97,11 @@ def _fields(tree: Any, version: int) -> dict[str, Any]:
     record = migrated(json.loads(tree.attrs["jaxcarma"]), version)
     series: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in record["series"].items()}
     series["findings"] = tuple(Finding(**finding) for finding in series["findings"])
+    series["closures"] = tuple(map(tuple, series.get("closures", ())))
+    series["labels"] = {
+        name: np.array(levels, dtype=object)[arrays("constant_data")[f"label_{k}"]]
+        for k, (name, levels) in enumerate(series.get("labels", {}).items())
+    }
     mode = Model.from_named({k: np.array(x, dtype=float)[()] for k, x in record["mode"].items()})
     posterior = draws("posterior")
     calibrated = record["settings"]["calibrate"]

@@ -36,18 +36,33 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _scale_rows(post: Result) -> list[list[str]]:
-    def interval(row: dict[str, float], what: str) -> str:
-        low, middle, high = row[f"{what}_low"], row[what], row[f"{what}_high"]
-        if math.isinf(middle):
-            return "none"
-        sd = (min(high, 2 * middle) - low) / 4
-        return f"{_number(middle, sd)} ({_number(low, sd)} to {_number(high, sd)})"
+def _interval(middle: float, low: float, high: float, unit: str = "") -> str:
+    sd = (min(high, 2 * middle) - low) / 4
 
-    unit = f", in units of {post.series.unit}" if post.series.unit else ""
-    header = ["root", f"time scale{unit} (95%)", "period (95%)"]
+    def spelt(value: float) -> str:
+        text = _number(value, sd)
+        return f"{float(text):,.0f}" if "e+" in text and value < 1e9 else text
+
+    return f"{spelt(middle)}{unit} ({spelt(low)} to {spelt(high)})"
+
+
+def _scale_rows(post: Result) -> list[list[str]]:
+    def duration(row: dict[str, float], what: str) -> str:
+        if math.isinf(row[what]):
+            return "none"
+        factor, word = post.series.natural_unit(row[what])
+        middle, low, high = (factor * row[what + end] for end in ("", "_low", "_high"))
+        plural = _interval(middle, low, high).partition(" ")[0] != "1"
+        return _interval(middle, low, high, f" {word}{'s' * plural}" if post.series.unit else "")
+
+    header = ["root", "time scale (95%)", "period (95%)"]
     rows = enumerate(post._scales, 1)
-    return [header] + [[str(k), interval(r, "time_scale"), interval(r, "period")] for k, r in rows]
+    return [header] + [[str(k), duration(r, "time_scale"), duration(r, "period")] for k, r in rows]
+
+
+def _process_sd(post: Result) -> str:
+    middle, low, high = post._process_sd.values()
+    return f"Process sd (95%): {_interval(middle, low, high)}"
 
 
 def _heading(post: Result) -> list[str]:
@@ -62,7 +77,7 @@ def _heading(post: Result) -> list[str]:
 
 def as_text(post: Result, warnings: bool = True) -> str:
     parts = ["\n".join(_heading(post)), aligned(parameter_rows(post._table))]
-    parts += [aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
+    parts += [_process_sd(post), aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
     shown = [w for w in post.warnings if warnings and w not in post.verdict]
     return "\n\n".join(parts + [textwrap.fill(f"Warning: {w}", _WIDTH) for w in shown])
 
@@ -77,8 +92,8 @@ def html_table(rows: list[list[str]]) -> str:
 def as_html(post: Result) -> str:
     title, *rest = map(html.escape, _heading(post))
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
-    parts += [html_table(parameter_rows(post._table)), html_table(_scale_rows(post))]
-    parts += [f"<p>{html.escape(post.verdict)}</p>"]
+    parts += [html_table(parameter_rows(post._table)), f"<p>{_process_sd(post)}</p>"]
+    parts += [html_table(_scale_rows(post)), f"<p>{html.escape(post.verdict)}</p>"]
     parts += [
         f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict
     ]
@@ -108,5 +123,6 @@ def as_json(post: Result) -> dict[str, Any]:
     )
     series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     tables: dict[str, Any] = {"parameters": post._table, "time_scales": post._scales}
+    tables["process_sd"] = post._process_sd
     tables["findings"] = [dataclasses.asdict(finding) for finding in post.findings]
     return finite({name: getattr(post, name) for name in names} | series | tables)

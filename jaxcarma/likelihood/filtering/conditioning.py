@@ -43,10 +43,12 @@ def merge(observations: Observations, times: np.ndarray) -> Merged:
         # A time that differs from one of the series' by rounding alone is that time.
         after = np.searchsorted(own, times - _ON_THE_GRID * observations.resolution).clip(max=n - 1)
         same = np.abs(own[after] - times) < _ON_THE_GRID * observations.resolution
-        merged, index = np.unique(
-            np.append(own, np.where(same, own[after], times)), return_inverse=True
-        )
-        size, places, rows = len(merged), index[:n], index[n:]
+        added, which = np.unique(times[~same], return_inverse=True)
+        # The series' own times may repeat, and each keeps a row.
+        order = np.argsort(both := np.append(own, added), kind="stable")
+        merged, index, rows = both[order], np.argsort(order), after
+        rows[~same] = n + which
+        size, places, rows = len(merged), index[:n], index[rows]
 
     def spread(values: np.ndarray, fill: float) -> np.ndarray:
         full = np.full(size, fill)

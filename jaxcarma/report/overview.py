@@ -1,0 +1,110 @@
+"""The figure of a fit."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxcarma.report import prediction, spectrum
+from jaxcarma.report.diagnostics import scalars
+from jaxcarma.report.plots import (
+    ACCENT,
+    GREY,
+    INK,
+    LITERAL,
+    draw_correlations,
+    draw_quantiles,
+    new_figure,
+)
+from jaxcarma.report.result import Result, observations_of
+
+_COLUMNS, _TRACE_POINTS = 5, 500
+_BAND_POINTS, _MOST_DRAWN = 1500, 20_000
+_VALUES_SMOOTHED = 2_000_000
+"""Over all the draws behind the band, so that a long series' figure is quick too."""
+
+
+def draw_series(axis: Any, post: Result) -> None:
+    series, own = post.series, prediction.own_times(post.series)
+    times = own[:: 1 + len(own) // _BAND_POINTS]
+    if series.times is not None:
+        times = np.union1d(times, np.linspace(own[0], own[-1], _BAND_POINTS // 2))
+    models = post._models(int(np.clip(_VALUES_SMOOTHED // len(own), 1, 50)))
+    smoothed = prediction.predict(series, models, times, noise=False)
+    offsets, values, yerr = series.observed()
+    rows, when = slice(None, None, 1 + len(values) // _MOST_DRAWN), prediction.labeller(series)
+    bars = yerr if yerr is not None and len(values) <= _BAND_POINTS else None
+    style = {"color": GREY, "ms": 3 if len(values) <= _BAND_POINTS else 1, "elinewidth": 0.5}
+    axis.errorbar(
+        when(series.start + offsets[rows]), values[rows], bars, fmt=".", zorder=1, **style
+    )
+    band = {"color": ACCENT, "alpha": 0.3, "lw": 0, "label": "95% band"}
+    axis.fill_between(when(times), *smoothed.interval(), **band)
+    axis.plot(when(times), smoothed.mean, color=INK, lw=0.7, label="smoothed process")
+    axis.set_ylabel(textwrap.fill(series.name[:60], 30), **LITERAL)
+    axis.set_xlabel(prediction.time_label(series))
+    axis.legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98)
+    )
+
+
+def draw_spectrum(axis: Any, post: Result, errors: np.ndarray) -> None:
+    view = spectrum.view(observations_of(post.series), post.mode, post.models(200), errors)
+    # Frequencies are per the unit that suits the middle of the axis.
+    per, word = post.series.natural_unit(1 / math.sqrt(view.omega[0] * view.omega[-1]))
+    omega, band = view.omega / per, view.band * per
+    axis.loglog(view.bins / per, view.power * per, ".", color=GREY, ms=4, label=view.label)
+    axis.fill_between(omega, band[0], band[2], color=INK, alpha=0.3, lw=0, label="95% band")
+    axis.loglog(omega, band[1], color=INK, lw=1, label="posterior median")
+    axis.set_xlabel(f"radians per {word}")
+    axis.set_ylabel("spectral density")
+    axis.legend(frameon=False, fontsize="small", loc="lower left")
+
+
+def draw_marginal(axis: Any, name: str, values: np.ndarray) -> None:
+    low, high = np.quantile(values, [0.001, 0.999])
+    logarithmic = 0 < 30 * low < high
+    edges = (np.geomspace if logarithmic else np.linspace)(low, high, 41)
+    axis.stairs(np.histogram(values, edges)[0], edges, fill=True, color=INK, alpha=0.6)
+    axis.set(title=name, yticks=[], xscale="log" if logarithmic else "linear")
+    axis.locator_params(axis="x", **({"numticks": 4} if logarithmic else {"nbins": 3}))
+    axis.tick_params(labelsize="small")
+    axis.tick_params(which="minor", labelbottom=False)
+
+
+def _draw_trace(axis: Any, values: np.ndarray, logarithmic: bool) -> None:
+    stride = math.ceil(values.shape[1] / _TRACE_POINTS)
+    axis.plot(np.arange(0, values.shape[1], stride), values[:8, ::stride].T, lw=0.4, alpha=0.7)
+    axis.set(xlabel="draw", yscale="log" if logarithmic else "linear")
+    axis.tick_params(labelsize="x-small")
+
+
+def figure_of(post: Result) -> Any:
+    parameters, errors = scalars(post.draws), post.residuals()
+    rows = math.ceil(len(parameters) / _COLUMNS)
+    figure = new_figure(12, 9 + 3 * rows)
+    top, middle, bottom = figure.subfigures(3, 1, height_ratios=[6, 3 * rows, 3])
+    title = f"CARMA({post.order[0]},{post.order[1]}) for {post.series.name[:80]}, by {post.method}"
+    title += "" if post.complete else " (incomplete)"
+    top.suptitle(title, **LITERAL)
+    upper, lower = top.subplots(2, 1)
+    draw_series(upper, post)
+    draw_spectrum(lower, post, errors)
+
+    columns = math.ceil(len(parameters) / rows)
+    grid = middle.add_gridspec(2 * rows, columns)
+    for number, (name, values) in enumerate(parameters.items()):
+        row, column = divmod(number, columns)
+        draw_marginal(marginal := middle.add_subplot(grid[2 * row, column]), name, values)
+        trace = middle.add_subplot(grid[2 * row + 1, column])
+        _draw_trace(trace, values, marginal.get_xscale() == "log")
+
+    axes = bottom.subplots(1, 3)
+    draw_correlations(axes[0], errors, "residuals: autocorrelation")
+    draw_quantiles(axes[1], errors, "residuals: QQ plot")
+    draw_correlations(axes[2], errors**2, "squared residuals: autocorrelation")
+    bottom.supxlabel(textwrap.fill(post.verdict, 150), fontsize="medium")
+    return figure
