@@ -11,11 +11,13 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+import harness
 import numpy as np
 import pandas as pd
 
 from jaxcarma.data import ReadOptions, Series, read_series
 from jaxcarma.data.codes import CODES
+from jaxcarma.data.groups import check_residuals
 
 Random = np.random.Generator
 
@@ -90,42 +92,48 @@ def plant(fault: str, frame: pd.DataFrame, rng: Random) -> pd.DataFrame:
     return frame.assign(y=y + 8 * y.std() * bad * rng.choice([-1, 1], n), x=4 * bad)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+def residuals_of(series: Series, rng: Random) -> np.ndarray:
+    """Those of the right model: independent, with normal or heavy tails."""
+    return rng.standard_t(rng.choice([3, 1000]), series.n)
+
+
+def measure(options: argparse.Namespace) -> harness.Tables:
+    total = 8 if options.quick else options.series
     alarms: Counter[str] = Counter()
     found: Counter[str] = Counter()
     planted = 0
     with tempfile.TemporaryDirectory() as folder:
 
-        def read(frame: pd.DataFrame, options: dict[str, str]) -> Series:
+        def read(frame: pd.DataFrame, choices: dict[str, str]) -> Series:
             frame.to_csv(path := Path(folder, "series.csv"), index=False)
-            return read_series(path, ReadOptions(**options))
+            return read_series(path, ReadOptions(**choices))
 
-        for k in range(arguments.series):
-            rng = np.random.default_rng([arguments.seed, k])
-            frame, options = clean_prices(rng) if k % 4 == 3 else clean_series(rng)
-            series = read(frame, options)
+        for k in range(total):
+            rng = np.random.default_rng([options.seed, k])
+            frame, choices = clean_prices(rng) if k % 4 == 3 else clean_series(rng)
+            series = read(frame, choices)
             alarms.update({finding.code for finding in series.findings})
             alarms["a closure"] += bool(series.closures)
-            if "transform" in options:
-                continue
-            alarms["a value left out"] += series.n < len(frame)
-            planted += 1
-            for fault in ("missing_code", "pooled_groups", "flagged_rows"):
-                findings = read(plant(fault, frame, rng), options).findings
-                found[fault] += any(
-                    one.code == fault == "missing_code" or one.values.get("column") == "x"
-                    for one in findings
-                )
+            if "transform" not in choices:
+                alarms["a value left out"] += series.n < len(frame)
+                planted += 1
+                for fault in ("missing_code", "pooled_groups", "flagged_rows"):
+                    found[fault] += any(
+                        one.code == fault == "missing_code" or one.values.get("column") == "x"
+                        for one in read(plant(fault, frame, rng), choices).findings
+                    )
+            alarms["from residuals"] += bool(check_residuals(series, residuals_of(series, rng)))
 
-    print(f"| Warning | Of {arguments.series} clean series | Of {planted} planted faults |")
-    print("|---|---|---|")
-    for code in [*CODES, "a closure", "a value left out"]:
-        print(f"| {code} | {alarms[code]} | {found.get(code, '')} |")
+    rows = [
+        {"warning": code, f"of {total} clean series": alarms[code]}
+        | ({f"of {planted} planted faults": found[code]} if code in found else {})
+        for code in [*CODES, "from residuals", "a closure", "a value left out"]
+    ]
+    return {"Reading's warnings": rows}
 
 
 if __name__ == "__main__":
-    main()
+    flags = argparse.ArgumentParser(add_help=False)
+    flags.add_argument("--series", type=int, default=300)
+    flags.add_argument("--seed", type=int, default=0)
+    harness.main(measure, __doc__, every_device=False, own_flags=[flags])

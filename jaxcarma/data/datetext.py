@@ -20,6 +20,7 @@ _OFFSET = r"[-+]\d\d?(?::?\d\d)?"
 _ZONE = rf"(?:(?:utc|gmt)?{_OFFSET}(?: [a-z]{{3,4}})?|{'|'.join(_ZONES)})"
 _ISO = r"\d{4}-\d\d-\d\d(?:[t ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _UNTIL = " +(?:-|\u2013|to) +|/(?:\\d{4}-)"
+_CLOCK_END = "( \\d\\d?:\\d\\d)[-\u2013](\\d\\d?:\\d\\d)$"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _PHRASES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -42,6 +43,10 @@ def parse_dates(text: pd.Series, order: str | None, remarks: Remarks, from_file:
 def _interval_starts(text: pd.Series) -> pd.Series:
     """The starts of intervals written "start - end", or in ISO 8601 "start/end"."""
     first = next((cell for cell in text.iloc[:100] if cell), "")
+    # In 11:00-12:00 the end looks like a zone's offset, but those do not change from row to row.
+    ends = text.iloc[:100].str.extract(_CLOCK_END)[1] if re.search(_CLOCK_END, first) else None
+    if ends is not None and ends.nunique() > 3:
+        return text.str.replace(_CLOCK_END, r"\1", regex=True)
     parts = re.split(_UNTIL, first, maxsplit=1)
     if len(parts) == 1 or not is_date(parts[0]):
         return text

@@ -134,6 +134,7 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
         _is_offset(column, switches, steps)
         or _is_interleaved(column, steps)
         or _is_one_jump(switches, steps)
+        or _is_block_offset(column, switches, steps)
     ):
         message = (
             f"The values differ with {quoted(name)} ({listed(present, 5)}), but all rows are read "
@@ -192,11 +193,35 @@ def _is_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
             steps.change[: switches[-1]] ** 2
         ):
             continue
-        # Classes made from the values, such as "high" and "low", meet at a threshold.
-        own, others = steps.values[column.codes == one], steps.values[column.codes != one]
-        if mean > 3 * usual or ((others > own.min()) & (others < own.max())).any():
+        if mean > 3 * usual or _overlaps(column.codes == one, steps.values):
             return True
     return False
+
+
+def _is_block_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
+    """With too few runs for a t-test: whether a level always begins and ends with a large step."""
+    if not 3 <= len(switches) <= min(30, len(steps.change) // 5):
+        return False
+    change = steps.change / np.sqrt(steps.stretch)
+    usual = math.sqrt(np.mean(np.delete(change, switches) ** 2))
+    before, after = column.codes[switches], column.codes[switches + 1]
+    for one in np.unique(after):
+        rises = np.append(change[switches[after == one]], -change[switches[before == one]])
+        rows = column.codes == one
+        if len(rises) < 3 or min(rows.sum(), (~rows).sum()) < 2 * len(rises):
+            continue
+        rises *= np.sign(rises[0])
+        large = median(rises) > 1.5 * usual and rises.sum() > Z_SCORE * usual * len(rises) ** 0.5
+        least = rises.min()
+        if large and least > 0 and (least > 3 * usual or _overlaps(rows, steps.values)):
+            return True
+    return False
+
+
+def _overlaps(rows: np.ndarray, values: np.ndarray) -> bool:
+    """Classes made from the values, such as "high" and "low", only meet at a threshold."""
+    own, others = values[rows], values[~rows]
+    return bool(((others > own.min()) & (others < own.max())).any())
 
 
 def _is_interleaved(column: Labels, steps: _Steps) -> bool:

@@ -10,7 +10,7 @@ MAX_LINE = 2**20  # bytes
 MAX_COMMENTS = 100_000  # comments and blank lines at either end of a table
 # Measurements pack to a half or a twentieth. Only files that unpack to UNCHECKED_BYTES are judged.
 MAX_PACKING = 200
-UNCHECKED_BYTES = 2**25
+UNCHECKED_BYTES = 2**23
 
 # Past this many grid points for each row, filtering over the rows' own times is the cheaper way.
 MAX_GRID_PER_ROW = 4

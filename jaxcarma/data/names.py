@@ -38,6 +38,7 @@ _SYMBOLS = {
 _MEASURE = re.compile(
     r"[(\[].*[)\]]|.*[/%\u00b0].*|-+|deg.*|[kmch]?(?:m|g|pa|w|v|jy|hz)|mo|mb(?:ar)?|mag|ft|nmi|[kcf]"
 )
+_JULIAN = re.compile(r"(obs|mid)?[bhr]?m?jd(obs|mid|tdb|utc)?|juliandate")
 _ERROR_STEM = re.compile(r"err|unc|sig|std|sdev|rms|\u03c3|\u00b1|\+/?-")
 _STAMPS = {"timestamp", "datetime", "date", "unix", "unixtime", "epoch", "ts", "utc", "gmt"}
 _TIMES = _STAMPS | {"time", "times", "dates", "datum", "zeit", "fecha", "temps", "tiempo"}
@@ -93,7 +94,8 @@ def _bare(name: str) -> str:
 
 def is_time(name: str) -> bool:
     """Whether a name can only mean time. A capital T is as often a temperature."""
-    return _bare(name) in _TIMES or (_bare(name) == "t" and "t" in name)
+    bare = _bare(name)
+    return bare in _TIMES or (bare == "t" and "t" in name) or bool(_JULIAN.fullmatch(bare))
 
 
 def hints_at_time(name: str) -> bool:
@@ -195,7 +197,7 @@ def are_units(cells: list[str]) -> bool:
 def unit_of(name: str) -> str:
     """The unit that a numeric time column's name states, if it states just one."""
     found = [unit for unit, names in _UNITS.items() if not set(names).isdisjoint(words(name))]
-    if not found and re.fullmatch(r"(obs|mid)?[mbhr]?jd(obs|mid|tdb|utc)?|juliandate", _bare(name)):
+    if not found and _JULIAN.fullmatch(_bare(name)):
         return "1 day"
     if not found and (stated := re.search(r"[(\[](.*)[)\]]|[_/ ](\w\w+|[sdh])$", name.strip())):
         return time_unit(stated[1] or stated[2] or "")

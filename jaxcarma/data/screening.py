@@ -24,6 +24,7 @@ def without_masked(values: np.ndarray, yerr: np.ndarray | None, remarks: Remarks
     with np.errstate(over="ignore", invalid="ignore"):
         scale = max(float(precise.std()), small)
         masked = usable & (yerr > HUGE_ERROR * scale) & (np.abs(values - precise.mean()) < 5 * yerr)
+    masked &= values != yerr  # One number in both cells is a code, and is reported as such.
     if not (scale > 0 and masked.any()):
         return values
     remarks.notes.append(

@@ -69,7 +69,7 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _suspects(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
-    """The places of the outermost values that repeat, or are usual codes."""
+    """The places of the outermost values that repeat, are usual codes or lie very far off."""
     size = len(distinct)
     if size <= 4 * _SUSPECTS:
         ends = [i for i in range(size) if min(i, size - 1 - i) < _SUSPECTS]
@@ -80,7 +80,20 @@ def _suspects(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
         near = float(distinct[-1 - trim] - distinct[trim]) / 4
         ends = [i for i in range(_SUSPECTS) if low[-1] - low[i] > near or low[i] <= 0 <= low[-1]]
         ends += [size - i for i in range(_SUSPECTS, 0, -1) if high[-i] - high[0] > near]
-    return [i for i in ends if counts[i] > 1 or _is_classic(float(distinct[i]))]
+    return [
+        i
+        for i in ends
+        if counts[i] > 1 or _is_classic(float(distinct[i])) or _is_far_alone(distinct, i)
+    ]
+
+
+def _is_far_alone(distinct: np.ndarray, i: int) -> bool:
+    """Whether one row lies so far off that it alone would set the variance."""
+    if len(distinct) < 20 or 0 < i < len(distinct) - 1:
+        return False
+    value, nearest, farthest = distinct[[0, 1, -1] if i == 0 else [-1, -2, 0]].tolist()
+    spans = 3 if value == 0 or _is_spelled_as_code(value) else 20
+    return abs(value - nearest) > spans * abs(nearest - farthest)
 
 
 def _is_classic(value: float) -> bool:
@@ -108,7 +121,7 @@ def _verdict(distinct: np.ndarray, counts: np.ndarray, i: int, rest: np.ndarray)
     if abs(value) <= 1e19 and _is_classic(value) and (gap > span or only_negative):
         return True
     if count == 1:
-        return None
+        return False if _is_far_alone(distinct, i) else None
     spelled = _is_spelled_as_code(value)
     if len(rest) < 5:
         # A few levels say little of what is far.

@@ -158,7 +158,7 @@ def test_faults_that_only_a_fit_shows(read_case, name, n, unit):
             "mrk335_asassn.csv",
             {"column": "mag", "yerr": "mag_err", "where": "Filter=g"},
             2496,
-            ["limits_left_out"],
+            ["limits_left_out", "missing_code"],
         ),
         ("ndbc_46097_201908.txt.gz", {"column": "WVHT"}, 744, ["missing_code"]),
         ("ngc5548_c5100.txt", {"column": "2", "yerr": "3"}, 1548, []),

@@ -116,3 +116,22 @@ def test_limits_are_left_out(read_values, wander, limit):
 def test_too_few_values_beside_limits(read_values):
     with pytest.raises(InputError, match="too short.*Left out 20 limits"):
         read_values(["<1"] * 20 + [2, 3, 4])
+
+
+@pytest.mark.parametrize("value", [99, 0, -9.99, 1234.5])
+def test_one_very_far_value_is_kept_and_named(read_values, wander, value):
+    y = (19 + 0.2 * wander(200)).round(3)
+    y[70] = value
+    series = read_values(y)
+    assert_array_equal(series.values, y)
+    assert [(f.code, f.values["value"]) for f in series.findings] == [
+        ("possible_missing_code", value)
+    ]
+
+
+@pytest.mark.parametrize("code", [99.99, -9])
+def test_a_code_in_both_value_and_error(read_columns, wander, code):
+    coded = np.arange(200) % 20 == 5
+    y = np.where(coded, code, (19 + 0.2 * wander(200)).round(3))
+    series = read_columns({"y": y, "e": np.where(coded, code, 0.04)}, yerr="e")
+    assert (series.holes, codes(series)) == (10, ["missing_code"])

@@ -102,3 +102,24 @@ def test_the_form_does_not_change_the_series(read, seed):
         assert (series.unit, series.origin[:19]) == ("1 hour", start.isoformat())
     # Refusing everything would pass the rest of this test.
     assert len(refusals) <= 2, refusals
+
+
+HOURS = pd.date_range("2023-10-27", periods=80, freq="h", tz="Europe/Berlin")
+
+
+@pytest.mark.parametrize(
+    "delimiter, quoting, spelling",
+    [
+        (",", 0, "{0:%d/%m/%Y %H:%M:%S} - {1:%d/%m/%Y %H:%M:%S}"),
+        (",", 1, "{0:%d.%m.%Y %H:%M} ({0:%Z}) - {1:%d.%m.%Y %H:%M} ({1:%Z})"),
+        ("\t", 0, "{0:%Y-%m-%d %H:%M} - {1:%Y-%m-%d %H:%M}"),
+        (";", 0, "{0:%d.%m.%Y %H:%M}-{1:%H:%M}"),
+    ],
+)
+def test_intervals_across_a_clock_change(read, delimiter, quoting, spelling):
+    cells = [spelling.format(start, start + pd.Timedelta(1, "h")) for start in HOURS]
+    price = 80 + np.sin(np.arange(80)).round(2)
+    frame = pd.DataFrame({"MTU (CET/CEST)": cells, "Area": "BZN|FR", "Price": price, "In": "EUR"})
+    series = read(frame.to_csv(index=False, sep=delimiter, quoting=quoting))
+    assert_allclose(series.values, price)
+    assert series.dates(np.arange(80)).tolist() == HOURS.tolist()

@@ -28,7 +28,9 @@ def read_with(read_columns):
 
 
 @pytest.mark.parametrize(
-    "which", [K % 2, K % 7 == 0, K % 5, K // 12 % 2, K >= 100], ids=lambda _: ""
+    "which",
+    [K % 2, K % 7 == 0, K % 5, K // 12 % 2, K // 40 % 2, K >= 100],
+    ids=["turns", "rare", "five", "blocks", "three blocks", "once"],
 )
 def test_groups_with_an_offset(read_with, wander, which):
     series = read_with(wander(N) + 4 * which, zq=np.array(list("abcde"))[which.astype(int)])

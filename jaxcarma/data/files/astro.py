@@ -48,6 +48,7 @@ def read_astro(data: bytes, kind: str, options: ReadOptions, remarks: Remarks) -
                 found = _votable(data, options, remarks)
             else:
                 limits.check_rows(data.count(b"\n") - 1)
+                limits.check_text(0, data.count(b"\n#") + data.count(b"\n\\"))
                 lines = to_utf8(data, options.encoding, remarks).decode().split("\n")
                 found = tables.Table.read(lines, format=f"ascii.{kind.lower()}")
             return _as_table(found, remarks)

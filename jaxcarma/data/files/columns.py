@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcarma.data import names
 from jaxcarma.data.cells import is_clock, is_date, is_limit, is_number
+from jaxcarma.data.datenumbers import look_like_dates
 from jaxcarma.data.files.table import Table
 from jaxcarma.data.files.timeparts import times_of_table
 from jaxcarma.data.grid import find_grid
@@ -109,6 +110,13 @@ def _is_ordered(table: Table, which: int) -> bool:
     return bool(len(steps) and max(rising, falling) >= 0.85 * len(steps))
 
 
+def _holds_compact_dates(table: Table, which: int) -> bool:
+    """Numbers such as 20240131 show that they are dates, in any order and under any name."""
+    numbers = _numbers(table, which)[:_TRIAL_ROWS]
+    varied = len(np.unique(numbers)) > len(numbers) / 2
+    return bool(varied and numbers.min() > 1e7 and look_like_dates(numbers))
+
+
 def _counts_rows(table: Table, which: int) -> bool:
     column = table.columns[which]
     return names.is_counter(table.names[which]) and column.dtype.kind in "iu"
@@ -144,6 +152,9 @@ def _evident_time(
     numeric = [i for i, kind in free.items() if kind == "number"]
     if len(numeric) < 2 - have_value:
         return []
+    dated = [i for i in numeric if _holds_compact_dates(table, i)]
+    if len(dated) == 1:
+        return dated
     for i in numeric:
         if _counts_rows(table, i) and (np.diff(_numbers(table, i)) > 0).all():
             return [i]

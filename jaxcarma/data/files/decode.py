@@ -94,7 +94,7 @@ def _unpack(data: bytes, opener: Any) -> bytes:
     """The first part shows how far the whole would unpack, so a refusal costs little."""
     source, pieces, size = io.BytesIO(data), [], 0
     with opener(source) as stream:
-        while piece := stream.read(2**23):
+        while piece := stream.read(2**22):
             size += len(piece)
             _check_size(size)
             if size > limits.UNCHECKED_BYTES:

@@ -81,15 +81,26 @@ def _find_delimiter(late: list[str], lines: list[str], decimal: str | None) -> t
         share = sum(is_datum(cell) or is_missing(cell) for cell in cells) / len(cells)
         return widths.most_common(1)[0][0], share
 
+    def is_named(delimiter: str, width: int) -> bool:
+        """Whether one of the first lines has a name for each of so many cells."""
+        rows = (split(line, delimiter) for line in lines[:10])
+        return any(len(row) == width and not any(map(is_datum, row)) for row in rows)
+
     (commas, by_comma), (spaces, by_space) = shape(","), shape(SPACE)
-    for delimiter in ";|\t":
-        width, share = shape(delimiter)
+    found = {mark: shape(mark) for mark in ";|\t" if any(mark in line for line in late)}
+    for delimiter, (width, share) in found.items():
         # Tabs may only pad the cells of another delimiter, or be mixed with spaces.
+        mixed = by_space > share and (is_named(SPACE, spaces) or not is_named(delimiter, width))
         padding = delimiter == "\t" and (
-            any(",\t" in line for line in late) or by_space > share or _aligned_by_tabs(late, lines)
+            any(",\t" in line for line in late) or mixed or _aligned_by_tabs(late, lines)
         )
-        if width > 1 and not padding and share >= by_comma / 2:
+        # The mark may be part of a label, as in BZN|DE-LU.
+        rivals = [(",", commas), *((mark, cells) for mark, (cells, _) in found.items())]
+        in_text = share <= 0.5 and any(n > width and is_named(mark, n) for mark, n in rivals)
+        if width > 1 and not (padding or in_text) and share >= by_comma / 2:
             return delimiter, width
+    if commas > 2 and is_named(",", commas) and not is_named(SPACE, spaces) and by_comma >= 0.5:
+        return ",", commas
     spaced = spaces > 1 and sum(len(split(line, SPACE)) > 1 for line in late) > len(late) / 2
     if commas > 1 and not (spaced and by_space > by_comma and not any(", " in t for t in late)):
         return (NONE, 1) if _is_one_column(late, lines, decimal) else (",", commas)
