@@ -176,22 +176,21 @@ def _is_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
     level = column.codes[switches[1:]]
     height = (steps.change[switches[:-1]] - steps.change[switches[1:]]) / 2
     within = np.delete(steps.change[: switches[-1] + 1], switches)[:_ENOUGH]
-    usual = math.sqrt(np.mean(within**2)) if len(within) >= 5 else 0.0
-    rows = np.bincount(column.codes)
-    for one in np.flatnonzero(np.bincount(level) >= 4):
+    usual = math.sqrt(within @ within / len(within)) if len(within) >= 5 else 0.0
+    rows, runs = np.bincount(column.codes), np.bincount(level)
+    # A significant offset that is small beside the usual step changes no fit.
+    notable = np.abs(np.bincount(level, height)) > runs * usual / 2
+    for one in np.flatnonzero(notable & (runs >= 4)):
         heights = height[level == one]
         mean, spread = abs(heights.mean()), max(heights.std(ddof=1), usual / 2)
-        # A significant offset that is small beside the usual step changes no fit.
-        if mean <= max(usual, spread) / 2:
+        if mean <= spread / 2:
             continue
         freedom = len(heights) - 1
         t_squared = len(heights) * (mean / max(spread, 1e-9 * mean)) ** 2
         if (freedom - 0.5) * math.log1p(t_squared / freedom) < Z_SCORE**2:
             continue
-        rare = rows.max() > 0.7 * rows.sum()
-        if rare and 2 * len(heights) * mean**2 < MATERIAL * np.sum(
-            steps.change[: switches[-1]] ** 2
-        ):
+        rare, total = rows.max() > 0.7 * rows.sum(), np.sum(steps.change[: switches[-1]] ** 2)
+        if rare and 2 * len(heights) * mean**2 < MATERIAL * total:
             continue
         if mean > 3 * usual or _overlaps(column.codes == one, steps.values):
             return True

@@ -39,7 +39,8 @@ _MEASURE = re.compile(
     r"[(\[].*[)\]]|.*[/%\u00b0].*|-+|deg.*|[kmch]?(?:m|g|pa|w|v|jy|hz)|mo|mb(?:ar)?|mag|ft|nmi|[kcf]"
 )
 _JULIAN = re.compile(r"(obs|mid)?[bhr]?m?jd(obs|mid|tdb|utc)?|juliandate")
-_ERROR_STEM = re.compile(r"err|unc|sig|std|sdev|rms|\u03c3|\u00b1|\+/?-")
+_STEMS = r"(?:err(?:or)?s?|unc|sig(?!n|ht)(?:ma)?|std|sdev|rms)"
+_ERROR_STEM = re.compile(rf"(?<![a-z]){_STEMS}|{_STEMS}(?![a-z])|\u03c3|\u00b1|\+/?-")
 _STAMPS = {"timestamp", "datetime", "date", "unix", "unixtime", "epoch", "ts", "utc", "gmt"}
 _TIMES = _STAMPS | {"time", "times", "dates", "datum", "zeit", "fecha", "temps", "tiempo"}
 _TIMES |= {word for words in _UNITS.values() for word in words}

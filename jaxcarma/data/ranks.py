@@ -6,6 +6,10 @@ import numpy as np
 def quantile(values: np.ndarray, share: float) -> float:
     """The value that this share of the others lie below."""
     rank = int(share * (len(values) - 1))
+    # Partitioning is slowest where nearly all values are equal, as a regular series' gaps are.
+    guess = values[rank]
+    if len(values) > 1000 and np.count_nonzero(values != guess) < min(rank, len(values) - rank):
+        return float(guess)
     return float(np.partition(values, rank)[rank])
 
 

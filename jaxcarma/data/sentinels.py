@@ -50,13 +50,19 @@ def find_codes(values: np.ndarray) -> list[Code]:
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The finite values and their counts. Of a long series, all of both tails and a sample."""
+    """The finite values and their counts.
+
+    Of a long series: a sample and all of both tails, or nothing if the tails are short.
+    """
     if len(values) <= 10 * _SAMPLE:
         return np.unique(values[np.isfinite(values)], return_counts=True)
     # A regular stride could fall in step with the codes; multiples of the golden ratio cannot.
     sample = values[(np.arange(_SAMPLE) * 0.6180339887 % 1 * len(values)).astype(np.int64)]
     seen = np.unique(sample[np.isfinite(sample)])
     low, high = seen[[_SUSPECTS, -1 - _SUSPECTS]] if len(seen) > 4 * _SUSPECTS else (np.inf, 0.0)
+    least, most, near = np.fmin.reduce(values), np.fmax.reduce(values), (high - low) / 2
+    if low - near < least and most < high + near and not least <= 0 <= low:
+        return seen[:0], np.zeros(0, np.int64)
     parts = [np.unique(sample[(sample >= low) & (sample <= high)], return_counts=True)]
     # In pieces, so that a long series is never copied.
     for start in range(0, len(values), _PIECE):
