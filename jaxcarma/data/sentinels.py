@@ -60,7 +60,7 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sample = values[(np.arange(_SAMPLE) * 0.6180339887 % 1 * len(values)).astype(np.int64)]
     seen = np.unique(sample[np.isfinite(sample)])
     low, high = seen[[_SUSPECTS, -1 - _SUSPECTS]] if len(seen) > 4 * _SUSPECTS else (np.inf, 0.0)
-    least, most, near = np.fmin.reduce(values), np.fmax.reduce(values), (high - low) / 2
+    least, most, near = np.fmin.reduce(values), np.fmax.reduce(values), 0.6 * (high - low)
     if low - near < least and most < high + near and not least <= 0 <= low:
         return seen[:0], np.zeros(0, np.int64)
     parts = [np.unique(sample[(sample >= low) & (sample <= high)], return_counts=True)]
@@ -160,6 +160,11 @@ def _in_time(
     coded = values == value
     rows = int(np.count_nonzero(coded))
     gap = float(np.abs(rest - value).min())
+    runs = int(coded[0]) + int(np.count_nonzero(coded[1:] & ~coded[:-1]))
+    # Long and frequent spells of zero may be a machine that is switched off.
+    share = rows / len(values)
+    if value == 0 and share > 0.1 and runs < rows * (1 - share) / 2:
+        certain = False
     if rows == 1 or gap > 100 * (rest[-1] - rest[0]):
         return Code(value, rows, bool(certain))
     # A cap's own neighbours, such as -999.99 beside -1000, are no codes either.
@@ -171,7 +176,6 @@ def _in_time(
 
     ordinary = (values >= rest[0]) & (values <= rest[-1]) & ~coded
     steps = np.abs(np.diff(values[ordinary]))
-    runs = int(coded[0]) + int(np.count_nonzero(coded[1:] & ~coded[:-1]))
     if runs == 1 and not value < 0 <= rest[0]:
         # One stretch is one event, and in a series that holds each value for a while, one value.
         return None if value != 0 and median(steps) == 0 else Code(value, rows, False)

@@ -82,6 +82,13 @@ def test_an_unclear_value_is_kept_until_the_user_decides(read_values, wander, va
         assert (series.holes, series.findings) == (holes, ())
 
 
+def test_spells_of_zero_are_kept_and_scattered_zeros_are_not(read_values, wander):
+    y, hours = (500 + 2 * wander(480)).round(1), np.arange(480) % 24
+    switched_off = read_values(np.where((hours > 5) & (hours < 14), 0, y))
+    assert (switched_off.holes, codes(switched_off)) == (0, ["possible_missing_code"])
+    assert read_values(np.where(hours == 5, 0, y)).holes == 20
+
+
 def test_a_single_spike_is_data(read_values, wander):
     y = wander(200).round(2)
     y[70] = 412.37
