@@ -134,6 +134,7 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
         _is_offset(column, switches, steps)
         or _is_interleaved(column, steps)
         or _is_one_jump(switches, steps)
+        or _is_block_offset(column, switches, steps)
     ):
         message = (
             f"The values differ with {quoted(name)} ({listed(present, 5)}), but all rows are read "
@@ -175,28 +176,51 @@ def _is_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
     level = column.codes[switches[1:]]
     height = (steps.change[switches[:-1]] - steps.change[switches[1:]]) / 2
     within = np.delete(steps.change[: switches[-1] + 1], switches)[:_ENOUGH]
-    usual = math.sqrt(np.mean(within**2)) if len(within) >= 5 else 0.0
-    rows = np.bincount(column.codes)
-    for one in np.flatnonzero(np.bincount(level) >= 4):
+    usual = math.sqrt(within @ within / len(within)) if len(within) >= 5 else 0.0
+    rows, runs = np.bincount(column.codes), np.bincount(level)
+    # A significant offset that is small beside the usual step changes no fit.
+    notable = np.abs(np.bincount(level, height)) > runs * usual / 2
+    for one in np.flatnonzero(notable & (runs >= 4)):
         heights = height[level == one]
         mean, spread = abs(heights.mean()), max(heights.std(ddof=1), usual / 2)
-        # A significant offset that is small beside the usual step changes no fit.
-        if mean <= max(usual, spread) / 2:
+        if mean <= spread / 2:
             continue
         freedom = len(heights) - 1
         t_squared = len(heights) * (mean / max(spread, 1e-9 * mean)) ** 2
         if (freedom - 0.5) * math.log1p(t_squared / freedom) < Z_SCORE**2:
             continue
-        rare = rows.max() > 0.7 * rows.sum()
-        if rare and 2 * len(heights) * mean**2 < MATERIAL * np.sum(
-            steps.change[: switches[-1]] ** 2
-        ):
+        rare, total = rows.max() > 0.7 * rows.sum(), np.sum(steps.change[: switches[-1]] ** 2)
+        if rare and 2 * len(heights) * mean**2 < MATERIAL * total:
             continue
-        # Classes made from the values, such as "high" and "low", meet at a threshold.
-        own, others = steps.values[column.codes == one], steps.values[column.codes != one]
-        if mean > 3 * usual or ((others > own.min()) & (others < own.max())).any():
+        if mean > 3 * usual or _overlaps(column.codes == one, steps.values):
             return True
     return False
+
+
+def _is_block_offset(column: Labels, switches: np.ndarray, steps: _Steps) -> bool:
+    """With too few runs for a t-test: whether a level always begins and ends with a large step."""
+    if not 3 <= len(switches) <= min(30, len(steps.change) // 5):
+        return False
+    change = steps.change / np.sqrt(steps.stretch)
+    usual = math.sqrt(np.mean(np.delete(change, switches) ** 2))
+    before, after = column.codes[switches], column.codes[switches + 1]
+    for one in np.unique(after):
+        rises = np.append(change[switches[after == one]], -change[switches[before == one]])
+        rows = column.codes == one
+        if len(rises) < 3 or min(rows.sum(), (~rows).sum()) < 2 * len(rises):
+            continue
+        rises *= np.sign(rises[0])
+        large = median(rises) > 1.5 * usual and rises.sum() > Z_SCORE * usual * len(rises) ** 0.5
+        least = rises.min()
+        if large and least > 0 and (least > 3 * usual or _overlaps(rows, steps.values)):
+            return True
+    return False
+
+
+def _overlaps(rows: np.ndarray, values: np.ndarray) -> bool:
+    """Classes made from the values, such as "high" and "low", only meet at a threshold."""
+    own, others = values[rows], values[~rows]
+    return bool(((others > own.min()) & (others < own.max())).any())
 
 
 def _is_interleaved(column: Labels, steps: _Steps) -> bool:

@@ -50,13 +50,19 @@ def find_codes(values: np.ndarray) -> list[Code]:
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The finite values and their counts. Of a long series, all of both tails and a sample."""
+    """The finite values and their counts.
+
+    Of a long series: a sample and all of both tails, or nothing if the tails are short.
+    """
     if len(values) <= 10 * _SAMPLE:
         return np.unique(values[np.isfinite(values)], return_counts=True)
     # A regular stride could fall in step with the codes; multiples of the golden ratio cannot.
     sample = values[(np.arange(_SAMPLE) * 0.6180339887 % 1 * len(values)).astype(np.int64)]
     seen = np.unique(sample[np.isfinite(sample)])
     low, high = seen[[_SUSPECTS, -1 - _SUSPECTS]] if len(seen) > 4 * _SUSPECTS else (np.inf, 0.0)
+    least, most, near = np.fmin.reduce(values), np.fmax.reduce(values), 0.6 * (high - low)
+    if low - near < least and most < high + near and not least <= 0 <= low:
+        return seen[:0], np.zeros(0, np.int64)
     parts = [np.unique(sample[(sample >= low) & (sample <= high)], return_counts=True)]
     # In pieces, so that a long series is never copied.
     for start in range(0, len(values), _PIECE):
@@ -69,7 +75,7 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _suspects(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
-    """The places of the outermost values that repeat, or are usual codes."""
+    """The places of the outermost values that repeat, are usual codes or lie very far off."""
     size = len(distinct)
     if size <= 4 * _SUSPECTS:
         ends = [i for i in range(size) if min(i, size - 1 - i) < _SUSPECTS]
@@ -80,7 +86,20 @@ def _suspects(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
         near = float(distinct[-1 - trim] - distinct[trim]) / 4
         ends = [i for i in range(_SUSPECTS) if low[-1] - low[i] > near or low[i] <= 0 <= low[-1]]
         ends += [size - i for i in range(_SUSPECTS, 0, -1) if high[-i] - high[0] > near]
-    return [i for i in ends if counts[i] > 1 or _is_classic(float(distinct[i]))]
+    return [
+        i
+        for i in ends
+        if counts[i] > 1 or _is_classic(float(distinct[i])) or _is_far_alone(distinct, i)
+    ]
+
+
+def _is_far_alone(distinct: np.ndarray, i: int) -> bool:
+    """Whether one row lies so far off that it alone would set the variance."""
+    if len(distinct) < 20 or 0 < i < len(distinct) - 1:
+        return False
+    value, nearest, farthest = distinct[[0, 1, -1] if i == 0 else [-1, -2, 0]].tolist()
+    spans = 3 if value == 0 or _is_spelled_as_code(value) else 20
+    return abs(value - nearest) > spans * abs(nearest - farthest)
 
 
 def _is_classic(value: float) -> bool:
@@ -108,7 +127,7 @@ def _verdict(distinct: np.ndarray, counts: np.ndarray, i: int, rest: np.ndarray)
     if abs(value) <= 1e19 and _is_classic(value) and (gap > span or only_negative):
         return True
     if count == 1:
-        return None
+        return False if _is_far_alone(distinct, i) else None
     spelled = _is_spelled_as_code(value)
     if len(rest) < 5:
         # A few levels say little of what is far.
@@ -141,6 +160,11 @@ def _in_time(
     coded = values == value
     rows = int(np.count_nonzero(coded))
     gap = float(np.abs(rest - value).min())
+    runs = int(coded[0]) + int(np.count_nonzero(coded[1:] & ~coded[:-1]))
+    # Long and frequent spells of zero may be a machine that is switched off.
+    share = rows / len(values)
+    if value == 0 and share > 0.1 and runs < rows * (1 - share) / 2:
+        certain = False
     if rows == 1 or gap > 100 * (rest[-1] - rest[0]):
         return Code(value, rows, bool(certain))
     # A cap's own neighbours, such as -999.99 beside -1000, are no codes either.
@@ -152,7 +176,6 @@ def _in_time(
 
     ordinary = (values >= rest[0]) & (values <= rest[-1]) & ~coded
     steps = np.abs(np.diff(values[ordinary]))
-    runs = int(coded[0]) + int(np.count_nonzero(coded[1:] & ~coded[:-1]))
     if runs == 1 and not value < 0 <= rest[0]:
         # One stretch is one event, and in a series that holds each value for a while, one value.
         return None if value != 0 and median(steps) == 0 else Code(value, rows, False)
