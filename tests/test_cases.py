@@ -89,6 +89,17 @@ def test_rows_with_huge_errors_change_nothing():
     np.testing.assert_equal(masked.draws, plain.draws)
 
 
+def test_rows_with_large_errors_do_not_set_the_priors_scale():
+    offsets, y, yerr = fit("errors_unused.csv", yerr="magerr").series.observed()
+    poor = np.arange(len(y)) % 4 == 1
+    noisy = y + poor * 8 * np.random.default_rng(0).standard_normal(len(y))
+    given = {"order": (1, 0), "draws": 5000, "progress": False}
+    without = jc.fit(y[~poor], times=offsets[~poor], yerr=yerr[~poor], **given)
+    kept = jc.fit(noisy, times=offsets, yerr=np.where(poor, 8.0, yerr), **given)
+    assert kept.series.n == len(y)
+    assert time_scale(kept) == pytest.approx(time_scale(without), rel=0.06)
+
+
 @pytest.mark.parametrize("source", ["errors", "noise"])
 def test_repeated_times_are_fitted_as_they_are(source):
     rng = np.random.default_rng(0)

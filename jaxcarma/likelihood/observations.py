@@ -19,6 +19,7 @@ from jaxcarma.process.full_model import Units
 
 _LONGEST_STRETCH = 8.0
 """Intervals that a gap shrinks to when uneven times are laid on a grid for starting values."""
+_LARGE_ERROR, _FEWEST_PRECISE = 10.0, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +76,13 @@ class Observations:
         return fourier.transform(self._interpolated(), 1.0)
 
     def _interpolated(self) -> np.ndarray:
+        if not self.features:
+            return self.values
+        used = informative(self.values, self.yerr)
         if self.times is None:
-            if not self.holes:
-                return self.values
-            seen = np.flatnonzero(~np.isnan(self.values))
-            return np.interp(np.arange(len(self.values)), seen, self.values[seen])
+            return np.interp(np.arange(len(used)), np.flatnonzero(used), self.values[used])
         grid = np.arange(max(math.floor(self.grid_times[-1]) + 1, 8))
-        return np.interp(grid, self.grid_times, self.values)
+        return np.interp(grid, self.grid_times[used], self.values[used])
 
     @functools.cached_property
     def grid_times(self) -> np.ndarray:
@@ -122,6 +123,16 @@ def leakage(transform: fourier.Fourier) -> float:
     return float(np.nan_to_num(excess * np.sqrt(np.diff(firsts, append=len(plain)))).max())
 
 
+def informative(values: np.ndarray, yerr: np.ndarray | None) -> np.ndarray:
+    """True where there is a value whose error is not far above the spread of the best measured."""
+    seen = ~np.isnan(values)
+    if yerr is None:
+        return seen
+    small = np.sort(yerr[seen])[min(max(_FEWEST_PRECISE, seen.sum() // 10), seen.sum() - 1)]
+    spread = values[seen & (yerr <= _LARGE_ERROR * small)].std()
+    return seen & (yerr <= _LARGE_ERROR * max(spread, small)) if spread > 0 else seen
+
+
 def standardise(
     values: np.ndarray,
     delta: float,
@@ -129,7 +140,8 @@ def standardise(
     yerr: np.ndarray | None = None,
 ) -> Observations:
     with np.errstate(all="ignore"):
-        centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
+        used = values[informative(values, yerr)]
+        centre, scale = float(used.mean()), float(used.std())
     if not 1e-100 < scale < 1e100:
         raise InputError(
             f"The series' standard deviation is {scale:g}, too extreme for its square to be held "

@@ -1,6 +1,4 @@
-"""How often reading warns of a clean series, and how often it finds a planted fault.
-
-    python benchmarks/false_alarms_reading.py --series 300
+"""How often a clean series gets a warning, and how often reading finds a planted fault.
 
 A clean series has a random length, sampling, time scale, driver and rounding, and up to four
 columns that have nothing to do with its values. Every fourth one is read as prices.
@@ -15,11 +13,12 @@ import harness
 import numpy as np
 import pandas as pd
 
+import jaxcarma as jc
 from jaxcarma.data import ReadOptions, Series, read_series
 from jaxcarma.data.codes import CODES
-from jaxcarma.data.groups import check_residuals
 
 Random = np.random.Generator
+CHECKS = ("flagged_rows", "residual_sd", "cycle", "correlated_residuals")
 
 
 def sample_times(rng: Random, n: int) -> np.ndarray:
@@ -92,16 +91,24 @@ def plant(fault: str, frame: pd.DataFrame, rng: Random) -> pd.DataFrame:
     return frame.assign(y=y + 8 * y.std() * bad * rng.choice([-1, 1], n), x=4 * bad)
 
 
-def residuals_of(series: Series, rng: Random) -> np.ndarray:
-    """Those of the right model: independent, with normal or heavy tails."""
-    return rng.standard_t(rng.choice([3, 1000]), series.n)
+def of_fits(every: list[Series]) -> Counter[str]:
+    """Each at its true order. These checks read the mode alone, so few draws will do."""
+    alarms: Counter[str] = Counter()
+    for noise in (False, True):
+        chosen = [series for series in every if bool(series.transform) == noise]
+        posts = jc.fit_many(chosen, order=(1, 0), noise=noise, draws=4, warmup=0, progress=False)
+        for post in posts:
+            if isinstance(post, Exception):
+                raise post
+            alarms.update({one.code for one in post.findings if one not in post.series.findings})
+    return alarms
 
 
 def measure(options: argparse.Namespace) -> harness.Tables:
     total = 8 if options.quick else options.series
     alarms: Counter[str] = Counter()
     found: Counter[str] = Counter()
-    planted = 0
+    planted, every = 0, []
     with tempfile.TemporaryDirectory() as folder:
 
         def read(frame: pd.DataFrame, choices: dict[str, str]) -> Series:
@@ -122,14 +129,16 @@ def measure(options: argparse.Namespace) -> harness.Tables:
                         one.code == fault == "missing_code" or one.values.get("column") == "x"
                         for one in read(plant(fault, frame, rng), choices).findings
                     )
-            alarms["from residuals"] += bool(check_residuals(series, residuals_of(series, rng)))
+            every.append(series)
 
     rows = [
         {"warning": code, f"of {total} clean series": alarms[code]}
         | ({f"of {planted} planted faults": found[code]} if code in found else {})
-        for code in [*CODES, "from residuals", "a closure", "a value left out"]
+        for code in [*CODES, "a closure", "a value left out"]
     ]
-    return {"Reading's warnings": rows}
+    fitted = of_fits(every)
+    checks = [{"warning": code, f"of {total} clean series": fitted[code]} for code in CHECKS]
+    return {"Reading's warnings": rows, "The residuals' warnings": checks}
 
 
 if __name__ == "__main__":
