@@ -24,10 +24,10 @@ from jaxcarma.runtime.arrays import pad, padded_size
 from jaxcarma.sampling.newton import Mode
 
 PAPER_GROUPS = 1000
+PADDED_GROUPS = 2048
 CHUNK = 10
 LARGEST_SAMPLE = 40
-_GROUP_LENGTHS = (1, 2, 3, 6, 12, 25, 50, 100)
-"""Few, so that series of nearby lengths share their programs."""
+_LONGEST_GROUP = 64
 _AIMED_VARIANCE = 0.25
 """Of the estimator, far out in the posterior."""
 _NUDGE = 0.01
@@ -43,7 +43,8 @@ class Size(NamedTuple):
 def group_shape(frequencies: int, settings: Settings) -> tuple[int, int]:
     """The number of groups, and the length that each is padded to."""
     if settings.groups is None and settings.subsample_size is None:
-        length = max(k for k in _GROUP_LENGTHS if k == 1 or k * PAPER_GROUPS <= frequencies)
+        # It depends on the padded size alone, so that nearby lengths share their programs.
+        length = min(padded_size(frequencies, PADDED_GROUPS) // PADDED_GROUPS, _LONGEST_GROUP)
         return math.ceil(frequencies / length), length
     groups = min(PAPER_GROUPS, frequencies)
     if settings.groups is not None:

@@ -28,7 +28,6 @@ from jaxcarma.sampling.target import EstimatedTarget
 _NOISY = 1.5
 """A variance within the posterior that calls for a remedy."""
 _MOST_RESIZES = 2
-_FEWEST_GROUPS = 1024
 _LITTLE_WORK = 2**21
 _brief, _long = (Program(estimator.control_variates, e) for e in (Effort.LOW, Effort.MEDIUM))
 
@@ -51,8 +50,8 @@ def _variates_program(design: Design) -> Program:
 
 
 def _padded_count(design: Design) -> int:
-    # A fit that sizes itself has 1,000 to about 2,000 groups, and those should share one shape.
-    return padded_size(design.groups, _FEWEST_GROUPS * (1 if design.ranking is None else 2))
+    least = sizing.PADDED_GROUPS // (2 if design.ranking is None else 1)
+    return padded_size(design.groups, least)
 
 
 def _target(
