@@ -35,6 +35,8 @@ def _static(value: Any) -> Any:
         return value
     if type(value) in (tuple, list):
         return [_static(entry) for entry in value]
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return name_of(type(value)), _static(tuple(value))
     if dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
         return name_of(type(value)), [_static(getattr(value, field.name)) for field in fields]

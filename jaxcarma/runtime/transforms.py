@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -33,6 +35,45 @@ def forward_differentiable(function: Callable[..., T]) -> Callable[..., T]:
         value, jacobian = forward_differentiable(with_jacobian)(*primals)
         return value, jax.tree.map(lambda columns: columns @ tangents[0], jacobian)
 
+    return wrapped
+
+
+def forward_differentiable_in_lanes(function: Callable[..., T]) -> Callable[..., T]:
+    """The same for ``function(*vectors)``, where lanes do not affect one another.
+
+    A vector's first axis is short. Its other axes are lanes, and broadcast against the results.
+    """
+
+    @jax.custom_jvp
+    def wrapped(*vectors: Array) -> T:
+        return function(*vectors)
+
+    def push_forward(vectors: Any, tangents: Any) -> tuple[T, T]:
+        moved = [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+        directions = [(k, row) for k in moved for row in range(len(vectors[k]))]
+
+        def with_jacobian(*vectors: Array) -> tuple[T, T]:
+            def shifted(steps: Array) -> tuple[T, T]:
+                there = list(vectors)
+                for k in moved:
+                    own = steps[np.array([which == k for which, _ in directions])]
+                    there[k] += own.reshape(-1, *[1] * (there[k].ndim - 1))
+                return (function(*there),) * 2
+
+            def along(steps: Array) -> tuple[T, T]:
+                return jax.jvp(shifted, [0 * steps], [steps], has_aux=True)[1:]
+
+            return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(directions)))
+
+        jacobian, value = forward_differentiable_in_lanes(with_jacobian)(*vectors)
+
+        def applied(columns: Array) -> Array:
+            terms = [columns[j] * tangents[k][row] for j, (k, row) in enumerate(directions)]
+            return sum(terms[1:], terms[0])
+
+        return value, jax.tree.map(applied, jacobian)
+
+    wrapped.defjvp(push_forward, symbolic_zeros=True)
     return wrapped
 
 

@@ -51,7 +51,7 @@ def dot(left: Any, right: Any) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _reciprocal(variance: Array) -> Array:
+def reciprocal(variance: Array) -> Array:
     """Zero for a variance of zero: that direction is known, and explains nothing."""
     positive = variance > 0
     return jnp.where(positive, 1 / jnp.where(positive, variance, 1), 0)
@@ -67,7 +67,7 @@ def compress(columns: Array, weights: Array) -> tuple[Array, Array]:
     for j in range(p):
         products = (columns * (weights * columns[:, j])[:, None]).sum(axis=0)
         diagonal.append(products[j])
-        factor.append(products * _reciprocal(products[j]))
+        factor.append(products * reciprocal(products[j]))
         columns = (columns - columns[:, j, None] * factor[j]) * (np.arange(p) > j)
     return jnp.stack(factor), jnp.stack(diagonal)
 
@@ -80,9 +80,7 @@ def _factored_step(change: Array, covariance: Array) -> Step:
     columns, weights = [], []
     for j in range(len(change)):
         weights.append(jnp.maximum(covariance[j, j], 0))
-        columns.append(
-            covariance[j] * _reciprocal(covariance[j, j]) * (np.arange(len(change)) >= j)
-        )
+        columns.append(covariance[j] * reciprocal(covariance[j, j]) * (np.arange(len(change)) >= j))
         covariance = covariance - columns[j][:, None] * covariance[j]
     return Step(change + np.eye(len(change)), (jnp.stack(columns), jnp.stack(weights)))
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcarma.likelihood.filtering.kalman_filter import CHUNK, SETTLED, Kalman
+from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, compress, dot
+from jaxcarma.likelihood.filtering.steady import CHUNK, SETTLED
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA, ladder
 from jaxcarma.process.state_space import drift, loading

@@ -1,0 +1,194 @@
+"""One step of the Kalman filter in every lane at once, in two forms. Lanes are the last axis.
+
+The plain form is the faster. Its variances carry a rounding error of the size of the process
+variance's, so it fails on a smooth series without noise, whose prediction variance can be 1e-20
+of that. The factored form subtracts no nearly equal variances.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxcarma.likelihood.filtering import moves
+from jaxcarma.likelihood.filtering.kalman_step import dot, reciprocal
+from jaxcarma.process.state_space import multiply
+from jaxcarma.runtime.fusion import Store
+
+
+class Factors(NamedTuple):
+    """The matrix columns diag(weights) columns'."""
+
+    columns: Float[Array, "row column lane"]
+    weights: Float[Array, "column lane"]
+
+
+class State(NamedTuple):
+    means: Float[Array, "p column lane"]
+    """One column; or [G | b], for a mean of G x + b given a block's unknown start x."""
+    covariance: Any
+
+
+class Move(NamedTuple):
+    matrix: Float[Array, "p p #lane"]
+    process_noise: Any
+
+
+class Observation(NamedTuple):
+    row: Float[
+        Array,
+        (
+            p  # lane
+        ),
+    ]
+    value: Float[Array, " #lane"]
+    noise: Float[Array, " #lane"]
+    seen: Bool[Array, " #lane"]
+
+
+class Surprise(NamedTuple):
+    errors: Float[Array, "column lane"]
+    """The value less its prediction, with a column for each of the state's."""
+    variance: Float[Array, " lane"]
+    precision: Float[Array, " lane"]
+    """Zero if the value was not seen."""
+    cross_covariance: Float[Array, "p lane"]
+
+
+def identity(size: int, lanes: int, columns: int | None = None) -> Array:
+    eye = jnp.eye(size, columns)[..., None]
+    return jnp.broadcast_to(eye, (*eye.shape[:2], lanes))
+
+
+def _from_pivots(pivots: list[Array], store: Store) -> Factors:
+    """Each is the first column of what is left of a symmetric matrix."""
+    size = len(pivots)
+    columns = [
+        jnp.pad(store(pivot * reciprocal(pivot[0])), ((size - len(pivot), 0), (0, 0)))
+        for pivot in pivots
+    ]
+    return Factors(jnp.stack(columns, 1), jnp.maximum(jnp.stack([x[0] for x in pivots]), 0))
+
+
+def factorise(matrix: Float[Array, "p p lane"], store: Store) -> Factors:
+    pivots = [matrix[0]]
+    while len(matrix) > 1:
+        column = store(matrix[0] * reciprocal(matrix[0, 0]))
+        matrix = store(matrix[1:, 1:] - column[1:, None] * matrix[0, 1:])
+        pivots.append(matrix[0])
+    return _from_pivots(pivots, store)
+
+
+def compress(factors: Factors, extra: Array, weight: Array, store: Store) -> Factors:
+    """The same matrix plus weight extra extra', as a triangle: weighted Gram-Schmidt."""
+    (columns, weights), pivots = factors, []
+    while True:
+        terms = [columns[:, k] * (weights[k] * columns[0, k]) for k in range(len(weights))]
+        pivots.append(store(sum(terms, extra * (weight * extra[0]))))
+        if len(columns) == 1:
+            return _from_pivots(pivots, store)
+        share = store(pivots[-1] * reciprocal(pivots[-1][0]))[1:]
+        columns = store(columns[1:] - share[:, None] * columns[0])
+        extra = store(extra[1:] - share * extra[0])
+
+
+def _surprise(
+    means: Array, cross: Array, variance: Array, seen: Observation, store: Store
+) -> Surprise:
+    precision = store(seen.seen / jnp.where(seen.seen, variance, 1))
+    target = np.eye(means.shape[1])[-1][:, None] * seen.value
+    return Surprise(store(target - dot(means, seen.row)), variance, precision, cross)
+
+
+class Plain:
+    """It carries I - P, which a step of the stationary process only multiplies by F."""
+
+    @staticmethod
+    def covariance(p: int, lanes: int, known: bool) -> Array:
+        return identity(p, lanes) * known
+
+    @staticmethod
+    def moves(rates: Array, gaps: Array, parallel: bool, store: Store) -> Move:
+        return Move(moves.transitions(rates, gaps, False, parallel)[0], None)
+
+    @staticmethod
+    def across(matrix: Array, covariance: Array) -> Move:
+        """The move that takes a known start to this covariance."""
+        return Move(matrix, covariance - moves.times_transposed(matrix, matrix))
+
+    @staticmethod
+    def step(state: State, move: Move, seen: Observation, store: Store) -> tuple[State, Surprise]:
+        F = move.matrix
+        explained = moves.times_transposed(store(multiply(F, state.covariance)), F)
+        explained = store(
+            explained if move.process_noise is None else explained + move.process_noise
+        )
+        means, cross = store((multiply(F, state.means), seen.row - dot(explained, seen.row)))
+        surprise = _surprise(means, cross, dot(cross, seen.row) + seen.noise, seen, store)
+        gain = (cross * surprise.precision)[:, None]
+        return State(means + gain * surprise.errors, explained + gain * cross), surprise
+
+    @staticmethod
+    def information(prior: Array) -> Array:
+        return identity(*prior.shape) * prior
+
+    @staticmethod
+    def inform(information: Array, errors: Array, precision: Array, store: Store) -> Array:
+        return information + errors[:, None] * (errors * precision)
+
+    @staticmethod
+    def factors(information: Array, store: Store) -> Factors:
+        return factorise(information, store)
+
+
+class Factored:
+    """Thornton's square-root-free filter."""
+
+    @staticmethod
+    def covariance(p: int, lanes: int, known: bool) -> Factors:
+        return Factors(identity(p, lanes), jnp.full((p, lanes), 1.0 - known))
+
+    @staticmethod
+    def moves(rates: Array, gaps: Array, parallel: bool, store: Store) -> Move:
+        F, Q = moves.transitions(rates, gaps, True, parallel)
+        return Move(F, jax.vmap(lambda matrix: factorise(matrix, store))(Q))
+
+    @staticmethod
+    def across(matrix: Array, covariance: Factors) -> Move:
+        return Move(matrix, covariance)
+
+    @staticmethod
+    def step(state: State, move: Move, seen: Observation, store: Store) -> tuple[State, Surprise]:
+        old = Factors(multiply(move.matrix, state.covariance.columns), state.covariance.weights)
+        columns, weights = (
+            store(jnp.concatenate([mine, jnp.broadcast_to(new, mine.shape)], axis=-2))
+            for mine, new in zip(old, move.process_noise, strict=True)
+        )
+        means, observed = store((multiply(move.matrix, state.means), dot(columns, seen.row)))
+        weighted = [weights[k] * observed[k] for k in range(len(weights))]
+        cross = store(dot([columns[:, k] for k in range(len(weights))], weighted))
+        surprise = _surprise(means, cross, store(dot(observed, weighted) + seen.noise), seen, store)
+        gain = store(cross * surprise.precision)
+        left = Factors(store(columns - gain[:, None] * observed), weights)
+        covariance = compress(left, gain, seen.noise, store)
+        return State(means + gain[:, None] * surprise.errors, covariance), surprise
+
+    @staticmethod
+    def information(prior: Array) -> Factors:
+        return Factors(identity(*prior.shape), prior)
+
+    @staticmethod
+    def inform(information: Factors, errors: Array, precision: Array, store: Store) -> Factors:
+        return compress(information, errors, precision, store)
+
+    @staticmethod
+    def factors(information: Factors, store: Store) -> Factors:
+        return information
+
+
+Form = type[Plain] | type[Factored]

@@ -1,0 +1,348 @@
+"""The Kalman filter in lanes. docs/uneven.md describes it.
+
+A lane is one model on one stretch of one series, and all lanes step together. If there are too few
+models and series to fill the device, a series is cut into blocks. Each block is filtered given its
+unknown start, and the blocks are then joined in order, exactly (Särkkä and García-Fernández, 2021).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, Int
+
+from jaxcarma.likelihood.filtering.forms import (
+    Factored,
+    Form,
+    Move,
+    Observation,
+    Plain,
+    State,
+    identity,
+)
+from jaxcarma.likelihood.filtering.kalman_step import Innovation, reciprocal
+from jaxcarma.likelihood.filtering.moves import transitions
+from jaxcarma.runtime.fusion import Store, storing
+from jaxcarma.runtime.logarithm import log_positive
+from jaxcarma.runtime.transforms import batch_max, if_needed
+
+CPU_LANES, _ENOUGH_LANES, _FEWEST_BLOCKS = 256, 32, 8
+_NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**14, 2**24
+"""In the transitions that are made at once."""
+
+
+class System(NamedTuple):
+    """Models, as the filter reads them."""
+
+    rates: Float[Array, "series model p"]
+    row: Float[Array, "series model p"]
+    """From the state to the process."""
+    noise: Float[Array, "series model"]
+    mean: Float[Array, "series model"]
+
+
+class Data(NamedTuple):
+    values: Float[Array, "series time"]
+    error_variance: Float[Array, "series time"] | None
+    gaps: Float[
+        Array,
+        (
+            series  # time
+        ),
+    ]
+    rows: Float[Array, "series time p"] | None = None
+    """An observation row for each value, in place of the model's."""
+    count: Int[Array, " series"] | None = None
+    """Any later values are padding, which costs no time."""
+    uncounted: Int[Array, " series"] | None = None
+    """So many first values only warm the filter up."""
+
+
+class Options(NamedTuple):
+    parallel: bool
+    roughest: float
+    """The plain form is trusted if the process variance is on average at most so many times the
+    prediction variance. Each value's term then has an error of about 1e-16 times this."""
+
+
+class Layout(NamedTuple):
+    """Lanes run over series, then models, then blocks."""
+
+    series: int
+    models: int
+    blocks: int
+    chunks: int
+    steps: int
+    """In each chunk."""
+
+    @property
+    def lanes(self) -> int:
+        return self.series * self.models * self.blocks
+
+
+def block_count(length: int, p: int, others: int, parallel: bool) -> int:
+    """A block costs 2p + 1 serial steps to join, so the depth is least near the square root."""
+    balanced = math.isqrt(length // (2 * p + 1))
+    if not parallel:
+        wanted = min(CPU_LANES // others, 2 * balanced) * (others < _ENOUGH_LANES)
+        balanced = wanted // _FEWEST_BLOCKS * _FEWEST_BLOCKS * (length > 2048)
+    return balanced if balanced >= _FEWEST_BLOCKS else 1
+
+
+def _layout(system: System, data: Data, parallel: bool) -> Layout:
+    (series, models, p), length = system.rates.shape, data.values.shape[1]
+    blocks = block_count(length, p, series * models, parallel) if data.uncounted is None else 1
+    room = (_NUMBERS_ON_ACCELERATOR if parallel else _NUMBERS_ON_CPU) // (series * models * blocks)
+    each = -(-length // blocks)
+    steps = int(np.clip(room // p**2, 1, -(-each // 4) if parallel else 32))
+    return Layout(series, models, blocks, -(-each // steps), steps)
+
+
+def _of_models(x: Array, layout: Layout) -> Array:
+    """From (series, model, ...) to (..., lane). A single model is left to broadcast."""
+    x = jnp.moveaxis(x.reshape(-1, *x.shape[2:]), 0, -1)
+    return x if x.shape[-1] == 1 else jnp.repeat(x, layout.blocks, axis=-1)
+
+
+def _of_data(x: Array, index: Int[Array, "step block"], layout: Layout) -> Array:
+    """From (series, time, ...) to (step, ..., lane)."""
+    taken = x.at[:, index].get(mode="promise_in_bounds")
+    taken = jnp.moveaxis(taken, (0, 2), (-2, -1))[..., None, :]
+    return jnp.broadcast_to(taken, (*taken.shape[:-3], *layout[:3])).reshape(*taken.shape[:-3], -1)
+
+
+def _chunks_used(data: Data, layout: Layout) -> Any:
+    if data.count is None:
+        return layout.chunks
+    return -(-batch_max(data.count.max()) // (layout.blocks * layout.steps))
+
+
+class _Totals(NamedTuple):
+    information: Any
+    """The sum of errors errors' / variance."""
+    log_variance: Float[Array, " lane"]
+    precision: Float[Array, " lane"]
+
+
+def _run(
+    form: Form, system: System, data: Data, layout: Layout, start: State, parallel: bool, keep: bool
+) -> tuple[State, _Totals, Any]:
+    store, length = storing(system.rates, parallel), data.values.shape[1]
+    rates, row, noise, mean = (_of_models(x, layout) for x in system)
+    used, regular = _chunks_used(data, layout), data.gaps.shape[1] == 1
+    if regular:
+        gap = _of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
+        fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], parallel, store))
+
+    def step(carry: tuple[State, _Totals], entry: tuple) -> tuple[tuple[State, _Totals], Any]:
+        (state, totals), (move, value, errors, own_row, counted) = carry, entry
+        seen, move = ~jnp.isnan(value), move or fixed
+        observation = Observation(
+            row if own_row is None else own_row,
+            jnp.where(seen, value - mean, 0),
+            noise if errors is None else noise + errors,
+            seen,
+        )
+        state, surprise = form.step(state, move, observation, store)
+        precision = surprise.precision if counted is None else surprise.precision * counted
+        totals = _Totals(
+            form.inform(totals.information, surprise.errors, precision, store),
+            totals.log_variance - log_positive(jnp.where(precision == 0, 1, precision)),
+            totals.precision + precision,
+        )
+        kept = (observation.value - surprise.errors[0], surprise, None if regular else move.matrix)
+        return (state, totals), kept if keep else None
+
+    def chunk(carry: tuple, number: Array) -> tuple:
+        index = number * layout.steps + jnp.arange(layout.steps)[:, None]
+        index = index + used * layout.steps * jnp.arange(layout.blocks)
+
+        def take(x: Array | None) -> Any:
+            return None if x is None else _of_data(x, jnp.minimum(index, length - 1), layout)
+
+        inside = jnp.tile(index < length, (1, layout.series * layout.models))
+        move = None if regular else form.moves(rates, store(take(data.gaps)), parallel, store)
+        counted = None
+        if data.uncounted is not None:
+            counted = index >= jnp.repeat(data.uncounted, layout.models)
+        values = jnp.where(inside, take(data.values), jnp.nan)
+        entries = move, values, take(data.error_variance), take(data.rows), counted
+        return lax.scan(step, carry, entries)
+
+    def unless_padding(carry: tuple, number: Array) -> tuple:
+        if data.count is None:
+            return chunk(carry, number)
+        kept = jax.eval_shape(chunk, carry, number)[1] if keep else None
+        spare = carry, jax.tree.map(lambda x: jnp.ones(x.shape), kept)
+        return if_needed(number < used, chunk, spare, carry, number)
+
+    # The start x is given a unit precision, which the join takes off again. Without it, a block
+    # that says nothing of some direction would have a singular matrix, and unusable derivatives.
+    columns, zero = start.means.shape[1], jnp.zeros(layout.lanes)
+    totals = _Totals(
+        form.information(zero + (np.arange(columns) < columns - 1)[:, None]), zero, zero
+    )
+    # The gradient repeats each chunk's work, so that its memory does not grow with the series.
+    body = jax.checkpoint(unless_padding, prevent_cse=False)
+    (state, totals), kept = lax.scan(body, (start, totals), jnp.arange(layout.chunks))
+    return state, totals, kept
+
+
+def _stationary(form: Form, p: int, lanes: int) -> State:
+    return State(jnp.zeros((p, 1, lanes)), form.covariance(p, lanes, known=False))
+
+
+def _join(
+    form: Form, ends: State, totals: _Totals, blocks: int, store: Store
+) -> tuple[Array, State]:
+    """The rest of each lane's deviance, and the state before each block.
+
+    This is the filter again. What a block says of its start counts as p observations; p more, of
+    variance -1, take off the unit precision; and then the state moves to the block's end.
+    """
+    p, lanes = len(ends.means), ends.means.shape[-1]
+    columns, weights = form.factors(totals.information, store)
+    eye, zero = identity(p, lanes), jnp.zeros((p, lanes))
+    observations = Observation(
+        jnp.concatenate([columns[:p, :p].swapaxes(0, 1), eye, zero[None]]),
+        jnp.concatenate([-columns[p, :p], zero, zero[:1]]),
+        jnp.concatenate([1 / weights[:p], zero - 1, zero[:1]]),
+        jnp.broadcast_to(np.arange(2 * p + 1)[:, None] < 2 * p, (2 * p + 1, lanes)),
+    )
+    moves = jax.tree.map(
+        lambda stay, go: jnp.stack([stay] * 2 * p + [go]),
+        form.across(eye, form.covariance(p, lanes, known=True)),
+        form.across(ends.means[:, :p], ends.covariance),
+    )
+    shifts = jnp.stack([zero] * 2 * p + [ends.means[:, p]])
+
+    def in_order(x: Array) -> Array:
+        x = jnp.moveaxis(x.reshape(*x.shape[:-1], -1, blocks), -1, 0)
+        return x.reshape(-1, *x.shape[2:])
+
+    def step(state: State, entry: tuple[Move, Observation, Array]) -> tuple[State, tuple]:
+        after, surprise = form.step(state, entry[0], entry[1], store)
+        return after._replace(means=after.means + entry[2][:, None]), (state, surprise)
+
+    entries = jax.tree.map(in_order, (moves, observations, shifts))
+    states, surprise = lax.scan(step, _stationary(form, p, lanes // blocks), entries)[1]
+    precision = surprise.precision
+    terms = surprise.errors[:, 0] ** 2 * precision - jnp.log(
+        jnp.where(precision, abs(precision), 1)
+    )
+    terms = terms.reshape(blocks, 2 * p + 1, -1).sum(axis=1).T.ravel()
+    starts = jax.tree.map(
+        lambda x: jnp.moveaxis(x[:: 2 * p + 1], 0, -1).reshape(*x.shape[1:-1], -1), states
+    )
+    return terms + jnp.log(weights[:p]).sum(axis=0) + weights[p], starts
+
+
+def _in_blocks(form: Form, system: System, data: Data, layout: Layout, parallel: bool) -> tuple:
+    p, lanes = system.rates.shape[-1], layout.lanes
+    start = State(identity(p, lanes, p + 1), form.covariance(p, lanes, known=True))
+    ends, totals, _ = _run(form, system, data, layout, start, parallel, keep=False)
+    return totals, *_join(form, ends, totals, layout.blocks, storing(system.rates, parallel))
+
+
+def _in_form(form: Form, parallel: bool, system: System, data: Data) -> tuple[Array, Array]:
+    """The deviance, and the sum of the prediction variances' reciprocals."""
+    layout = _layout(system, data, parallel)
+    if layout.blocks > 1:
+        totals, squares, _ = _in_blocks(form, system, data, layout, parallel)
+    else:
+        start = _stationary(form, system.rates.shape[-1], layout.lanes)
+        totals = _run(form, system, data, layout, start, parallel, keep=False)[1]
+        squares = form.factors(totals.information, lambda x: x).weights[0]
+    deviance, precision = totals.log_variance + squares, totals.precision
+    return deviance.reshape(layout[:3]).sum(axis=-1), precision.reshape(layout[:3]).sum(axis=-1)
+
+
+def _deviances(options: Options, system: System, data: Data) -> Float[Array, "series model"]:
+    def careful(system: System, data: Data) -> Array:
+        return _in_form(Factored, options.parallel, system, data)[0]
+
+    quick, precision = _in_form(Plain, options.parallel, system, data)
+    variance = (system.row**2).sum(axis=-1)
+    if data.rows is not None:
+        variance = (data.rows**2).sum(axis=-1).max(axis=-1, keepdims=True)
+    seen = (~jnp.isnan(data.values)).sum(axis=1, keepdims=True)
+    trusted = (variance * precision <= options.roughest * seen) & jnp.isfinite(quick)
+    possible = jnp.isfinite(system.rates.sum(axis=-1) + variance + system.noise + system.mean)
+    return if_needed((possible & ~trusted).any(), jax.checkpoint(careful), quick, system, data)
+
+
+@functools.cache
+def _sharing_lanes(options: Options) -> Any:
+    """Under ``vmap`` the batch goes into lanes. JAX would put it first, where it cannot vectorise."""
+    plain = functools.partial(_deviances, options)
+    batched = custom_vmap(plain)
+
+    @batched.def_vmap
+    def into_lanes(size: int, mapped: list, system: System, data: Data) -> tuple[Array, bool]:
+        def widen(x: Array, is_mapped: bool) -> Array:
+            return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+
+        system = jax.tree.map(widen, system, mapped[0])
+        series, models = system.noise.shape[1:]
+        if any(jax.tree.leaves(mapped[1])):
+            both = system, jax.tree.map(widen, data, mapped[1])
+            found = wrapped(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), both))
+            return found.reshape(size, series, models), True
+        system = jax.tree.map(
+            lambda x: x.swapaxes(0, 1).reshape(series, size * models, *x.shape[3:]), system
+        )
+        return wrapped(system, data).reshape(series, size, models).swapaxes(0, 1), True
+
+    @jax.custom_jvp
+    def wrapped(system: System, data: Data) -> Array:
+        return batched(system, data)
+
+    def push_forward(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        leaves, structure = jax.tree.flatten(primals)
+        moved = {
+            k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
+        }
+
+        def of_moved(own: dict[int, Array]) -> Array:
+            return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
+
+        return jax.jvp(of_moved, [{k: leaves[k] for k in moved}], [moved])
+
+    wrapped.defjvp(push_forward, symbolic_zeros=True)
+    return wrapped
+
+
+def deviances(system: System, data: Data, options: Options) -> Float[Array, "series model"]:
+    """The sum of log S + e^2 / S over the innovations e and their variances S."""
+    return _sharing_lanes(options)(system, data)
+
+
+def history(system: System, data: Data, parallel: bool) -> tuple[Innovation, Array]:
+    """For one model on one series: each value's prediction about the mean; and F, one or one for
+    each value."""
+    layout, p = _layout(system, data, parallel), system.rates.shape[-1]
+    start = _stationary(Factored, p, 1)
+    if layout.blocks > 1:
+        start = _in_blocks(Factored, system, data, layout, parallel)[2]
+    prediction, surprise, matrices = _run(Factored, system, data, layout, start, parallel, True)[2]
+    block, step = jnp.divmod(
+        jnp.arange(data.values.shape[1]), _chunks_used(data, layout) * layout.steps
+    )
+
+    def in_time(x: Array) -> Array:
+        return x.reshape(-1, *x.shape[2:])[step, ..., jnp.minimum(block, layout.blocks - 1)]
+
+    variance = in_time(surprise.variance)
+    gain = in_time(surprise.cross_covariance) * reciprocal(variance)[:, None]
+    expected = Innovation(in_time(prediction), variance, gain)
+    if matrices is None:
+        return expected, transitions(system.rates[0].T, data.gaps, False, parallel)[0][0, ..., 0]
+    return expected, in_time(matrices)
