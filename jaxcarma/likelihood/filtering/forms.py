@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from jaxcarma.likelihood.filtering import moves
 from jaxcarma.likelihood.filtering.kalman_step import dot, reciprocal
 from jaxcarma.process.state_space import multiply
-from jaxcarma.runtime.fusion import Store
+from jaxcarma.runtime.fusion import Hints
 
 
 class Factors(NamedTuple):
@@ -65,44 +65,44 @@ def identity(size: int, lanes: int, columns: int | None = None) -> Array:
     return jnp.broadcast_to(eye, (*eye.shape[:2], lanes))
 
 
-def _from_pivots(pivots: list[Array], store: Store) -> Factors:
+def _from_pivots(pivots: list[Array], hints: Hints) -> Factors:
     """Each is the first column of what is left of a symmetric matrix."""
     size = len(pivots)
     columns = [
-        jnp.pad(store(pivot * reciprocal(pivot[0])), ((size - len(pivot), 0), (0, 0)))
+        jnp.pad(hints.store(pivot * reciprocal(pivot[0])), ((size - len(pivot), 0), (0, 0)))
         for pivot in pivots
     ]
     return Factors(jnp.stack(columns, 1), jnp.maximum(jnp.stack([x[0] for x in pivots]), 0))
 
 
-def factorise(matrix: Float[Array, "p p lane"], store: Store) -> Factors:
+def factorise(matrix: Float[Array, "p p lane"], hints: Hints) -> Factors:
     pivots = [matrix[0]]
     while len(matrix) > 1:
-        column = store(matrix[0] * reciprocal(matrix[0, 0]))
-        matrix = store(matrix[1:, 1:] - column[1:, None] * matrix[0, 1:])
+        column = hints.store(matrix[0] * reciprocal(matrix[0, 0]))
+        matrix = hints.store(matrix[1:, 1:] - column[1:, None] * matrix[0, 1:])
         pivots.append(matrix[0])
-    return _from_pivots(pivots, store)
+    return _from_pivots(pivots, hints)
 
 
-def compress(factors: Factors, extra: Array, weight: Array, store: Store) -> Factors:
+def compress(factors: Factors, extra: Array, weight: Array, hints: Hints) -> Factors:
     """The same matrix plus weight extra extra', as a triangle: weighted Gram-Schmidt."""
     (columns, weights), pivots = factors, []
     while True:
         terms = [columns[:, k] * (weights[k] * columns[0, k]) for k in range(len(weights))]
-        pivots.append(store(sum(terms, extra * (weight * extra[0]))))
+        pivots.append(hints.store(sum(terms, extra * (weight * extra[0]))))
         if len(columns) == 1:
-            return _from_pivots(pivots, store)
-        share = store(pivots[-1] * reciprocal(pivots[-1][0]))[1:]
-        columns = store(columns[1:] - share[:, None] * columns[0])
-        extra = store(extra[1:] - share * extra[0])
+            return _from_pivots(pivots, hints)
+        share = hints.store(pivots[-1] * reciprocal(pivots[-1][0]))[1:]
+        columns = hints.store(columns[1:] - share[:, None] * columns[0])
+        extra = hints.store(extra[1:] - share * extra[0])
 
 
 def _surprise(
-    means: Array, cross: Array, variance: Array, seen: Observation, store: Store
+    means: Array, cross: Array, variance: Array, seen: Observation, hints: Hints
 ) -> Surprise:
-    precision = store(seen.seen / jnp.where(seen.seen, variance, 1))
+    precision = hints.store(seen.seen / jnp.where(seen.seen, variance, 1))
     target = np.eye(means.shape[1])[-1][:, None] * seen.value
-    return Surprise(store(target - dot(means, seen.row)), variance, precision, cross)
+    return Surprise(hints.store(target - dot(means, seen.row)), variance, precision, cross)
 
 
 class Plain:
@@ -113,8 +113,8 @@ class Plain:
         return identity(p, lanes) * known
 
     @staticmethod
-    def moves(rates: Array, gaps: Array, parallel: bool, store: Store) -> Move:
-        return Move(moves.transitions(rates, gaps, False, parallel)[0], None)
+    def moves(rates: Array, gaps: Array, hints: Hints) -> Move:
+        return Move(moves.transitions(rates, gaps, False, hints)[0], None)
 
     @staticmethod
     def across(matrix: Array, covariance: Array) -> Move:
@@ -122,14 +122,14 @@ class Plain:
         return Move(matrix, covariance - moves.times_transposed(matrix, matrix))
 
     @staticmethod
-    def step(state: State, move: Move, seen: Observation, store: Store) -> tuple[State, Surprise]:
+    def step(state: State, move: Move, seen: Observation, hints: Hints) -> tuple[State, Surprise]:
         F = move.matrix
-        explained = moves.times_transposed(store(multiply(F, state.covariance)), F)
-        explained = store(
+        explained = moves.times_transposed(hints.store(multiply(F, state.covariance)), F)
+        explained = hints.store(
             explained if move.process_noise is None else explained + move.process_noise
         )
-        means, cross = store((multiply(F, state.means), seen.row - dot(explained, seen.row)))
-        surprise = _surprise(means, cross, dot(cross, seen.row) + seen.noise, seen, store)
+        means, cross = hints.store((multiply(F, state.means), seen.row - dot(explained, seen.row)))
+        surprise = _surprise(means, cross, dot(cross, seen.row) + seen.noise, seen, hints)
         gain = (cross * surprise.precision)[:, None]
         return State(means + gain * surprise.errors, explained + gain * cross), surprise
 
@@ -138,12 +138,12 @@ class Plain:
         return identity(*prior.shape) * prior
 
     @staticmethod
-    def inform(information: Array, errors: Array, precision: Array, store: Store) -> Array:
+    def inform(information: Array, errors: Array, precision: Array, hints: Hints) -> Array:
         return information + errors[:, None] * (errors * precision)
 
     @staticmethod
-    def factors(information: Array, store: Store) -> Factors:
-        return factorise(information, store)
+    def factors(information: Array, hints: Hints) -> Factors:
+        return factorise(information, hints)
 
 
 class Factored:
@@ -154,28 +154,30 @@ class Factored:
         return Factors(identity(p, lanes), jnp.full((p, lanes), 1.0 - known))
 
     @staticmethod
-    def moves(rates: Array, gaps: Array, parallel: bool, store: Store) -> Move:
-        F, Q = moves.transitions(rates, gaps, True, parallel)
-        return Move(F, jax.vmap(lambda matrix: factorise(matrix, store))(Q))
+    def moves(rates: Array, gaps: Array, hints: Hints) -> Move:
+        F, Q = moves.transitions(rates, gaps, True, hints)
+        return Move(F, jax.vmap(lambda matrix: factorise(matrix, hints))(Q))
 
     @staticmethod
     def across(matrix: Array, covariance: Factors) -> Move:
         return Move(matrix, covariance)
 
     @staticmethod
-    def step(state: State, move: Move, seen: Observation, store: Store) -> tuple[State, Surprise]:
+    def step(state: State, move: Move, seen: Observation, hints: Hints) -> tuple[State, Surprise]:
         old = Factors(multiply(move.matrix, state.covariance.columns), state.covariance.weights)
         columns, weights = (
-            store(jnp.concatenate([mine, jnp.broadcast_to(new, mine.shape)], axis=-2))
+            hints.store(jnp.concatenate([mine, jnp.broadcast_to(new, mine.shape)], axis=-2))
             for mine, new in zip(old, move.process_noise, strict=True)
         )
-        means, observed = store((multiply(move.matrix, state.means), dot(columns, seen.row)))
+        means, observed = hints.store((multiply(move.matrix, state.means), dot(columns, seen.row)))
         weighted = [weights[k] * observed[k] for k in range(len(weights))]
-        cross = store(dot([columns[:, k] for k in range(len(weights))], weighted))
-        surprise = _surprise(means, cross, store(dot(observed, weighted) + seen.noise), seen, store)
-        gain = store(cross * surprise.precision)
-        left = Factors(store(columns - gain[:, None] * observed), weights)
-        covariance = compress(left, gain, seen.noise, store)
+        cross = hints.store(dot([columns[:, k] for k in range(len(weights))], weighted))
+        surprise = _surprise(
+            means, cross, hints.store(dot(observed, weighted) + seen.noise), seen, hints
+        )
+        gain = hints.store(cross * surprise.precision)
+        left = Factors(hints.store(columns - gain[:, None] * observed), weights)
+        covariance = compress(left, gain, seen.noise, hints)
         return State(means + gain[:, None] * surprise.errors, covariance), surprise
 
     @staticmethod
@@ -183,11 +185,11 @@ class Factored:
         return Factors(identity(*prior.shape), prior)
 
     @staticmethod
-    def inform(information: Factors, errors: Array, precision: Array, store: Store) -> Factors:
-        return compress(information, errors, precision, store)
+    def inform(information: Factors, errors: Array, precision: Array, hints: Hints) -> Factors:
+        return compress(information, errors, precision, hints)
 
     @staticmethod
-    def factors(information: Factors, store: Store) -> Factors:
+    def factors(information: Factors, hints: Hints) -> Factors:
         return information
 
 

@@ -73,7 +73,7 @@ class Kalman:
         """Each value's prediction about the mean, still padded; and F, one or one for each."""
         if self.settles:
             return steady.run(self.values, self.needed(), self.gaps, model, keep=True)[1:]
-        return lanes.history(system_of(model), self.in_lanes(), self.options.parallel)
+        return lanes.history(system_of(model), self.in_lanes(), self.options)
 
 
 def system_of(model: CARMA) -> lanes.System:
@@ -84,11 +84,11 @@ def system_of(model: CARMA) -> lanes.System:
 def _log_density(data: Kalman, model: CARMA) -> Array:
     if data.settles:
         deviance = steady.run(data.values, data.needed(), data.gaps, model, keep=False)[0]
+        deviance += (~jnp.isnan(data.values)).sum(dtype=float) * math.log(2 * math.pi)
     else:
         deviance = lanes.deviances(system_of(model), data.in_lanes(), data.options)[0, 0]
-    count = (~jnp.isnan(data.values)).sum()
     # A NaN mean would otherwise pass for a series with nothing observed.
-    return impossible_if_nan(-(deviance + count * math.log(2 * math.pi)) / 2 + 0 * model.mean)
+    return impossible_if_nan(-deviance / 2 + 0 * model.mean)
 
 
 def build(

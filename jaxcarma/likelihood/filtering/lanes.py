@@ -28,13 +28,13 @@ from jaxcarma.likelihood.filtering.forms import (
     State,
     identity,
 )
-from jaxcarma.likelihood.filtering.kalman_step import Innovation, reciprocal
+from jaxcarma.likelihood.filtering.kalman_step import Innovation, dot, reciprocal
 from jaxcarma.likelihood.filtering.moves import transitions
-from jaxcarma.runtime.fusion import Store, storing
+from jaxcarma.runtime.fusion import Hints
 from jaxcarma.runtime.logarithm import log_positive
 from jaxcarma.runtime.transforms import batch_max, if_needed
 
-CPU_LANES, _ENOUGH_LANES, _FEWEST_BLOCKS = 256, 32, 8
+CPU_LANES, _ENOUGH_LANES, _FEWEST_BLOCKS = 64, 16, 8
 _NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**14, 2**24
 """In the transitions that are made at once."""
 
@@ -71,6 +71,10 @@ class Options(NamedTuple):
     roughest: float
     """The plain form is trusted if the process variance is on average at most so many times the
     prediction variance. Each value's term then has an error of about 1e-16 times this."""
+    differentiated: bool = False
+
+    def hints(self, system: System) -> Hints:
+        return Hints(self.parallel, not self.differentiated).armed(system.rates)
 
 
 class Layout(NamedTuple):
@@ -114,7 +118,7 @@ def _of_models(x: Array, layout: Layout) -> Array:
 
 def _of_data(x: Array, index: Int[Array, "step block"], layout: Layout) -> Array:
     """From (series, time, ...) to (step, ..., lane)."""
-    taken = x.at[:, index].get(mode="promise_in_bounds")
+    taken = x.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     taken = jnp.moveaxis(taken, (0, 2), (-2, -1))[..., None, :]
     return jnp.broadcast_to(taken, (*taken.shape[:-3], *layout[:3])).reshape(*taken.shape[:-3], -1)
 
@@ -129,18 +133,25 @@ class _Totals(NamedTuple):
     information: Any
     """The sum of errors errors' / variance."""
     log_variance: Float[Array, " lane"]
-    precision: Float[Array, " lane"]
+    roughness: Float[Array, " lane"]
+    """Above zero, the plain form is not to be trusted."""
 
 
 def _run(
-    form: Form, system: System, data: Data, layout: Layout, start: State, parallel: bool, keep: bool
+    form: Form,
+    system: System,
+    data: Data,
+    layout: Layout,
+    start: State,
+    options: Options,
+    keep: bool,
 ) -> tuple[State, _Totals, Any]:
-    store, length = storing(system.rates, parallel), data.values.shape[1]
+    hints, length = options.hints(system), data.values.shape[1]
     rates, row, noise, mean = (_of_models(x, layout) for x in system)
     used, regular = _chunks_used(data, layout), data.gaps.shape[1] == 1
     if regular:
         gap = _of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
-        fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], parallel, store))
+        fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], hints))
 
     def step(carry: tuple[State, _Totals], entry: tuple) -> tuple[tuple[State, _Totals], Any]:
         (state, totals), (move, value, errors, own_row, counted) = carry, entry
@@ -151,12 +162,13 @@ def _run(
             noise if errors is None else noise + errors,
             seen,
         )
-        state, surprise = form.step(state, move, observation, store)
+        state, surprise = form.step(state, move, observation, hints)
         precision = surprise.precision if counted is None else surprise.precision * counted
+        counts, variance = precision != 0, dot(observation.row, observation.row)
         totals = _Totals(
-            form.inform(totals.information, surprise.errors, precision, store),
-            totals.log_variance - log_positive(jnp.where(precision == 0, 1, precision)),
-            totals.precision + precision,
+            form.inform(totals.information, surprise.errors, precision, hints),
+            totals.log_variance - log_positive(jnp.where(counts, precision / (2 * math.pi), 1)),
+            totals.roughness + variance * precision - options.roughest * counts,
         )
         kept = (observation.value - surprise.errors[0], surprise, None if regular else move.matrix)
         return (state, totals), kept if keep else None
@@ -169,13 +181,13 @@ def _run(
             return None if x is None else _of_data(x, jnp.minimum(index, length - 1), layout)
 
         inside = jnp.tile(index < length, (1, layout.series * layout.models))
-        move = None if regular else form.moves(rates, store(take(data.gaps)), parallel, store)
+        move = None if regular else form.moves(rates, hints.store(take(data.gaps)), hints)
         counted = None
         if data.uncounted is not None:
             counted = index >= jnp.repeat(data.uncounted, layout.models)
         values = jnp.where(inside, take(data.values), jnp.nan)
         entries = move, values, take(data.error_variance), take(data.rows), counted
-        return lax.scan(step, carry, entries)
+        return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
     def unless_padding(carry: tuple, number: Array) -> tuple:
         if data.count is None:
@@ -201,7 +213,7 @@ def _stationary(form: Form, p: int, lanes: int) -> State:
 
 
 def _join(
-    form: Form, ends: State, totals: _Totals, blocks: int, store: Store
+    form: Form, ends: State, totals: _Totals, blocks: int, hints: Hints
 ) -> tuple[Array, State]:
     """The rest of each lane's deviance, and the state before each block.
 
@@ -209,7 +221,7 @@ def _join(
     variance -1, take off the unit precision; and then the state moves to the block's end.
     """
     p, lanes = len(ends.means), ends.means.shape[-1]
-    columns, weights = form.factors(totals.information, store)
+    columns, weights = form.factors(totals.information, hints)
     eye, zero = identity(p, lanes), jnp.zeros((p, lanes))
     observations = Observation(
         jnp.concatenate([columns[:p, :p].swapaxes(0, 1), eye, zero[None]]),
@@ -229,11 +241,12 @@ def _join(
         return x.reshape(-1, *x.shape[2:])
 
     def step(state: State, entry: tuple[Move, Observation, Array]) -> tuple[State, tuple]:
-        after, surprise = form.step(state, entry[0], entry[1], store)
+        after, surprise = form.step(state, entry[0], entry[1], hints)
         return after._replace(means=after.means + entry[2][:, None]), (state, surprise)
 
     entries = jax.tree.map(in_order, (moves, observations, shifts))
-    states, surprise = lax.scan(step, _stationary(form, p, lanes // blocks), entries)[1]
+    start = _stationary(form, p, lanes // blocks)
+    states, surprise = hints.fused(functools.partial(lax.scan, step), start, entries)[1]
     precision = surprise.precision
     terms = surprise.errors[:, 0] ** 2 * precision - jnp.log(
         jnp.where(precision, abs(precision), 1)
@@ -245,45 +258,41 @@ def _join(
     return terms + jnp.log(weights[:p]).sum(axis=0) + weights[p], starts
 
 
-def _in_blocks(form: Form, system: System, data: Data, layout: Layout, parallel: bool) -> tuple:
+def _in_blocks(form: Form, system: System, data: Data, layout: Layout, options: Options) -> tuple:
     p, lanes = system.rates.shape[-1], layout.lanes
     start = State(identity(p, lanes, p + 1), form.covariance(p, lanes, known=True))
-    ends, totals, _ = _run(form, system, data, layout, start, parallel, keep=False)
-    return totals, *_join(form, ends, totals, layout.blocks, storing(system.rates, parallel))
+    ends, totals, _ = _run(form, system, data, layout, start, options, keep=False)
+    return totals, *_join(form, ends, totals, layout.blocks, options.hints(system))
 
 
-def _in_form(form: Form, parallel: bool, system: System, data: Data) -> tuple[Array, Array]:
-    """The deviance, and the sum of the prediction variances' reciprocals."""
-    layout = _layout(system, data, parallel)
+def _in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Array, Array]:
+    """The deviance and the roughness."""
+    layout = _layout(system, data, options.parallel)
     if layout.blocks > 1:
-        totals, squares, _ = _in_blocks(form, system, data, layout, parallel)
+        totals, squares, _ = _in_blocks(form, system, data, layout, options)
     else:
         start = _stationary(form, system.rates.shape[-1], layout.lanes)
-        totals = _run(form, system, data, layout, start, parallel, keep=False)[1]
-        squares = form.factors(totals.information, lambda x: x).weights[0]
-    deviance, precision = totals.log_variance + squares, totals.precision
-    return deviance.reshape(layout[:3]).sum(axis=-1), precision.reshape(layout[:3]).sum(axis=-1)
+        totals = _run(form, system, data, layout, start, options, keep=False)[1]
+        squares = form.factors(totals.information, Hints(options.parallel)).weights[0]
+    deviance, roughness = totals.log_variance + squares, totals.roughness
+    return deviance.reshape(layout[:3]).sum(axis=-1), roughness.reshape(layout[:3]).sum(axis=-1)
 
 
 def _deviances(options: Options, system: System, data: Data) -> Float[Array, "series model"]:
     def careful(system: System, data: Data) -> Array:
-        return _in_form(Factored, options.parallel, system, data)[0]
+        return _in_form(Factored, options, system, data)[0]
 
-    quick, precision = _in_form(Plain, options.parallel, system, data)
-    variance = (system.row**2).sum(axis=-1)
-    if data.rows is not None:
-        variance = (data.rows**2).sum(axis=-1).max(axis=-1, keepdims=True)
-    seen = (~jnp.isnan(data.values)).sum(axis=1, keepdims=True)
-    trusted = (variance * precision <= options.roughest * seen) & jnp.isfinite(quick)
-    possible = jnp.isfinite(system.rates.sum(axis=-1) + variance + system.noise + system.mean)
+    quick, roughness = _in_form(Plain, options, system, data)
+    trusted = (roughness <= 0) & jnp.isfinite(quick)
+    possible = jnp.isfinite((system.rates + system.row).sum(axis=-1) + system.noise + system.mean)
     return if_needed((possible & ~trusted).any(), jax.checkpoint(careful), quick, system, data)
 
 
 @functools.cache
 def _sharing_lanes(options: Options) -> Any:
     """Under ``vmap`` the batch goes into lanes. JAX would put it first, where it cannot vectorise."""
-    plain = functools.partial(_deviances, options)
-    batched = custom_vmap(plain)
+    plain = functools.partial(_deviances, options._replace(differentiated=True))
+    batched = custom_vmap(functools.partial(_deviances, options))
 
     @batched.def_vmap
     def into_lanes(size: int, mapped: list, system: System, data: Data) -> tuple[Array, bool]:
@@ -321,18 +330,18 @@ def _sharing_lanes(options: Options) -> Any:
 
 
 def deviances(system: System, data: Data, options: Options) -> Float[Array, "series model"]:
-    """The sum of log S + e^2 / S over the innovations e and their variances S."""
+    """The sum of log(2 pi S) + e^2 / S over the innovations e and their variances S."""
     return _sharing_lanes(options)(system, data)
 
 
-def history(system: System, data: Data, parallel: bool) -> tuple[Innovation, Array]:
+def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:
     """For one model on one series: each value's prediction about the mean; and F, one or one for
     each value."""
-    layout, p = _layout(system, data, parallel), system.rates.shape[-1]
+    layout, p = _layout(system, data, options.parallel), system.rates.shape[-1]
     start = _stationary(Factored, p, 1)
     if layout.blocks > 1:
-        start = _in_blocks(Factored, system, data, layout, parallel)[2]
-    prediction, surprise, matrices = _run(Factored, system, data, layout, start, parallel, True)[2]
+        start = _in_blocks(Factored, system, data, layout, options)[2]
+    prediction, surprise, matrices = _run(Factored, system, data, layout, start, options, True)[2]
     block, step = jnp.divmod(
         jnp.arange(data.values.shape[1]), _chunks_used(data, layout) * layout.steps
     )
@@ -344,5 +353,7 @@ def history(system: System, data: Data, parallel: bool) -> tuple[Innovation, Arr
     gain = in_time(surprise.cross_covariance) * reciprocal(variance)[:, None]
     expected = Innovation(in_time(prediction), variance, gain)
     if matrices is None:
-        return expected, transitions(system.rates[0].T, data.gaps, False, parallel)[0][0, ..., 0]
+        return expected, transitions(system.rates[0].T, data.gaps, False, options.hints(system))[0][
+            0, ..., 0
+        ]
     return expected, in_time(matrices)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcarma.process.state_space import multiply
-from jaxcarma.runtime.fusion import storing
+from jaxcarma.runtime.fusion import Hints
 from jaxcarma.runtime.transforms import batch_max, forward_differentiable_in_lanes
 
 Matrices = Float[Array, "time p p lane"]
@@ -51,8 +51,9 @@ def _series(first: Array, next_term: Any, count: int, step: Array, parallel: boo
     return total
 
 
-def _transitions(rates: Array, gaps: Array, with_noise: bool, parallel: bool) -> tuple:
-    p, gaps, store = len(rates), gaps[0], storing(rates, parallel)
+def _transitions(rates: Array, gaps: Array, with_noise: bool, hints: Hints) -> tuple:
+    p, gaps, hints = len(rates), gaps[0], hints.armed(rates)
+    store, parallel = hints.store, hints.parallel
     if p == 1:
         change = store(jnp.expm1(-rates * gaps))
         return change, -change * (2 + change) if with_noise else None
@@ -66,18 +67,24 @@ def _transitions(rates: Array, gaps: Array, with_noise: bool, parallel: bool) ->
     def lyapunov(term: Array) -> Array:
         return multiply(matrix, term) + times_transposed(term, matrix)
 
-    # The entry that joins the ladder's two ends starts at the power p - 1, and Q's last at 2p - 1.
-    change = _series(matrix, lambda term: multiply(matrix, term), _TERMS + p - 2, step, parallel)
-    diffusion = -2 * matrix * np.diag(np.eye(p)[0])[..., None]
-    noise = _series(diffusion, lyapunov, _TERMS + 2 * p + 2, step, parallel) if with_noise else None
-
     def double(D: Array, Q: Array | None) -> tuple:
         if Q is not None:
             FQ = store(Q + multiply(D, Q))
             Q = Q + FQ + times_transposed(FQ, D)
         return 2 * D + multiply(D, D), Q
 
-    return lax.fori_loop(0, doublings, lambda _, both: jax.vmap(double)(*both), (change, noise))
+    def compute() -> tuple:
+        # The entry that joins the ladder's two ends starts at the power p - 1, and Q's last at 2p - 1.
+        change = _series(
+            matrix, lambda term: multiply(matrix, term), _TERMS + p - 2, step, parallel
+        )
+        diffusion = -2 * matrix * np.diag(np.eye(p)[0])[..., None]
+        noise = (
+            _series(diffusion, lyapunov, _TERMS + 2 * p + 2, step, parallel) if with_noise else None
+        )
+        return lax.fori_loop(0, doublings, lambda _, both: jax.vmap(double)(*both), (change, noise))
+
+    return hints.fused(compute)
 
 
 def transitions(
@@ -94,9 +101,11 @@ def transitions(
         ),
     ],
     with_noise: bool,
-    parallel: bool,
+    hints: Hints,
 ) -> tuple[Matrices, Matrices | None]:
     """F, and if asked for the process noise's covariance Q. Differentiable in both arguments."""
-    function = functools.partial(_transitions, with_noise=with_noise, parallel=parallel)
+    function = functools.partial(
+        _transitions, with_noise=with_noise, hints=hints._replace(one=None)
+    )
     change, noise = forward_differentiable_in_lanes(function)(rates, gaps[None, :, None, None])
     return change + np.eye(len(rates))[..., None], noise
