@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -102,3 +104,15 @@ def test_bad_input_exits_with_2_and_its_cause(run, line, cause):
 
 def test_every_reading_option_is_a_flag():
     assert list(options.READING) == list(vars(ReadOptions()))
+
+
+def test_a_new_process_gives_the_same_result_and_the_same_error(run):
+    """It reads the file in a child process while JAX is imported."""
+
+    def anew(line):
+        command = [sys.executable, "-m", "jaxcarma", *line.split()]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    assert anew(f"fit y.csv {QUICK}").stdout == run(f"fit y.csv {QUICK}")[0]
+    failed = anew("fit y.csv --column price")
+    assert (failed.returncode, failed.stderr) == (2, run("fit y.csv --column price", 2)[1])

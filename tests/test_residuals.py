@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import scipy.stats
 
 from jaxcarma.data import as_series
 from jaxcarma.errors import Finding
 from jaxcarma.likelihood.spectral import uneven
-from jaxcarma.report import remedies, residuals
+from jaxcarma.report import laws, remedies, residuals
 from jaxcarma.report.findings import finding
 
 RNG = np.random.default_rng(0)
@@ -131,3 +132,12 @@ def test_a_fault_in_the_file_comes_before_its_effects():
     reading = [Finding("clock_change", "a"), Finding("pooled_groups", "b")]
     first, *_, last = remedies.as_advice([EVERY[4]], reading, remedies.Fitted(1, False, False))
     assert first.code == "pooled_groups" and "pooled groups" in last.message
+
+
+def test_the_distribution_functions_are_scipys():
+    p = np.append(np.geomspace(1e-12, 0.5, 500), np.linspace(0.5, 1 - 1e-9, 500))
+    np.testing.assert_allclose(laws.normal_quantile(p), scipy.stats.norm.ppf(p), atol=1e-6)
+    for freedom in (0.5, 1, 37, 5000.5, 4e6):
+        for x in [0, *scipy.stats.chi2.isf([1 - 1e-6, 0.5, 1e-3, 1e-7, 1e-200], freedom)]:
+            expected = scipy.stats.chi2.sf(x, freedom)
+            assert laws.chi_square_tail(freedom, x) == pytest.approx(expected, abs=1e-8)

@@ -77,12 +77,14 @@ def fit(
     settings: Settings,
 ) -> None:
     """Fit a CARMA model to the series in a file."""
+    settings = dataclasses.replace(settings, order=options.parse_order(order))
+    series = output.read_aloud(file, reading, settings.noise)
+
     from jaxcarma.fitting.assembly import check_prior
     from jaxcarma.fitting.single import posterior_of
     from jaxcarma.report import text
 
-    check_prior(settings := dataclasses.replace(settings, order=options.parse_order(order)))
-    series = output.read_aloud(file, reading, settings.noise)
+    check_prior(settings)
     directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
     post = posterior_of(series, settings, progress=True, devices=None)
     try:
@@ -110,10 +112,11 @@ def select(
     reading: ReadOptions,
 ) -> None:
     """Rank the orders of CARMA model by BIC, best first."""
-    from jaxcarma.fitting.single import ranking_of
-
     settings = Settings(max_p=max_p, noise=noise, seed=seed)
     series = output.read_aloud(file, reading, settings.noise)
+
+    from jaxcarma.fitting.single import ranking_of
+
     table = ranking_of(series, settings, progress=True)
     if json:
         print(output.as_json({"orders": table.to_dict("records"), "n": series.n} | table.attrs))

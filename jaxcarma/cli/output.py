@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from jaxcarma.cli import early
 from jaxcarma.data import ReadOptions, Series, read_series
 from jaxcarma.report import files
 
@@ -24,7 +26,11 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def read_aloud(path: Path, reading: ReadOptions, noise: bool) -> Series:
-    series = read_series(path, reading, noise=noise)
+    series = early.read_during(
+        path,
+        lambda: read_series(path, reading, noise=noise),
+        lambda: importlib.import_module("jaxcarma.fitting.single"),
+    )
     tell(f"Read {series.describe()}", *series.notes)
     return series
 

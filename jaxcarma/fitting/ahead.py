@@ -7,10 +7,20 @@ import numpy as np
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.likelihood.observations import Observations
+from jaxcarma.likelihood.spectral import bins
+from jaxcarma.likelihood.spectral.frequency_sum import Ordinates, Whittle
+from jaxcarma.likelihood.spectral.spectra import ClosedForm
 from jaxcarma.parameters.carma import CarmaSpace
-from jaxcarma.sampling import chains
+from jaxcarma.sampling import bfgs, chains
 from jaxcarma.sampling.samplers import SAMPLERS
 from jaxcarma.sampling.target import EstimatedTarget, Target
+
+
+def search(space: CarmaSpace) -> None:
+    """It is needed first, and traces take turns, so it is asked for first."""
+    space, zeros = space.of_periodogram(), np.zeros(bins.SIZE)
+    likelihood = Whittle(ClosedForm(1.0), Ordinates(zeros, zeros, zeros))
+    bfgs.compile_ahead(Target(space, likelihood), space.size)
 
 
 def sampling(

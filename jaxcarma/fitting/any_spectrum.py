@@ -16,7 +16,7 @@ from jaxcarma.parameters.custom import CustomSpace, Density, parameters
 from jaxcarma.process.truncation import truncation_errors
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.keys import Key
-from jaxcarma.sampling.lbfgs import maximise
+from jaxcarma.sampling.bfgs import maximise
 from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import BATCH, Target
 

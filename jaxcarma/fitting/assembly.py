@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
-from jaxcarma.fitting import advice, estimates, run, selection
+from jaxcarma.fitting import advice, ahead, estimates, run, selection
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.fitting.plan import Plan
 from jaxcarma.fitting.settings import Settings
@@ -18,6 +18,7 @@ from jaxcarma.process.full_model import Model, Units
 from jaxcarma.report import diagnostics, remedies, residuals
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.report.result import observations_of
+from jaxcarma.runtime import pool
 from jaxcarma.runtime.isolation import isolated
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.programs import compile_clock
@@ -59,6 +60,7 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             run.space_for(observations, order, settings),
             METHODS[settings.method].load(),
         )
+        ahead.search(space)
         if hasattr(method, "ahead"):
             method.ahead(observations, space, settings, settings.method)
 
@@ -73,12 +75,14 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         drawn = yield from run.sample(search, plan, named, key, progress)
         found = estimates.from_sample(observations, drawn, key.child("mean"))
         errors = innovations.residuals(observations, found.mode)
-        verdict = residuals.judge(series, errors, sum(order), settings.noise)
 
         plain = _in_user_units(space, found.models)
         draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
         mode = {name: x[()] for name, x in _in_user_units(space, found.mode).items()}
-        table = diagnostics.summarise(draws, mode)
+        table, verdict = pool.both(
+            lambda: diagnostics.summarise(draws, mode),
+            lambda: residuals.judge(series, errors, sum(order), settings.noise),
+        )
         findings += advice.on_the_chains(drawn, table, settings)
         findings += advice.on_the_model(series, search, drawn, found) + verdict.findings
         fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")

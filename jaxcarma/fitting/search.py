@@ -17,7 +17,7 @@ from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import spectral_density
-from jaxcarma.sampling.lbfgs import Optimum, maximise
+from jaxcarma.sampling.bfgs import Optimum, maximise
 from jaxcarma.sampling.target import BATCH, Target
 
 _MOST_ROUNDS = 40

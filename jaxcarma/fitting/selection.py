@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcarma.errors import Finding
-from jaxcarma.fitting import modes, run
+from jaxcarma.fitting import ahead, modes, run
 from jaxcarma.fitting.methods import exact, spectral
 from jaxcarma.fitting.plan import Search
 from jaxcarma.fitting.settings import Settings
@@ -87,6 +87,8 @@ def select(
     settings = dataclasses.replace(settings, prior="default")
     orders = [(p, q) for p in range(1, max_p + 1) for q in range(min(p, most_q + 1))]
     orders = [o for o in orders if o == (1, 0) or run.fewest_values(o, settings) <= observations.n]
+    for p in sorted({p for p, _ in orders}):
+        ahead.search(run.space_for(observations, (p, 0), settings))
     found: dict[tuple[int, int], Maximum] = {}
     for p, q in orders:
         progress(f"Fitting CARMA({p},{q})", len(found), len(orders))

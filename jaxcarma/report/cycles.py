@@ -12,7 +12,7 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import uneven
 
 FALSE_ALARM = 1e-3
-_OVERSAMPLING = 4
+_OVERSAMPLING, _LONG = 4, 50_000
 _NEIGHBOURS, _GUARD = 40, 2
 """Fourier frequencies on each side that give the level about a peak, and those left out."""
 _ABOVE_EACH_SIDE = 10.0
@@ -37,10 +37,11 @@ class Line(NamedTuple):
 
 def _transform(observations: Observations, residuals: np.ndarray) -> uneven.Transform:
     centred = residuals - np.nanmean(residuals)
+    oversampling = _OVERSAMPLING if len(residuals) < _LONG else 2
     if observations.times is None:
-        return uneven.on_a_grid(centred, _OVERSAMPLING)
+        return uneven.on_a_grid(centred, oversampling)
     highest = math.pi / min(observations.resolution, 1.0)
-    return uneven.at_times(observations.times, centred, highest, _OVERSAMPLING)
+    return uneven.at_times(observations.times, centred, highest, oversampling)
 
 
 def _log_p_value(power: np.ndarray, peak: int, stride: float) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcarma.errors import Finding
 from jaxcarma.report.findings import ENOUGH_ESS, HIGHEST_RHAT, finding
+from jaxcarma.report.laws import normal_quantile
 
 COLUMNS = ("mode", "mean", "sd", "2.5%", "97.5%", "ess", "rhat")
 Table = dict[str, dict[str, float]]
@@ -42,9 +43,7 @@ def scalars(draws: Mapping[str, Any], leading: int = 2) -> dict[str, np.ndarray]
 
 @functools.lru_cache(maxsize=4)
 def _normal_scores(count: int) -> np.ndarray:
-    from scipy.special import ndtri
-
-    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+    return normal_quantile((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
 def _rank_normalised(values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxcarma.data.groups import check_residuals
 from jaxcarma.errors import Finding
 from jaxcarma.report import cycles
 from jaxcarma.report.findings import finding
+from jaxcarma.report.laws import chi_square_tail
 from jaxcarma.report.result import observations_of
 
 _LAGS = 40
@@ -28,11 +29,9 @@ class Correlations(NamedTuple):
     """Standard errors that allow for heavy tails and a changing variance."""
 
     def p_value(self, fitted: int = 0) -> float:
-        from scipy.special import chdtrc
-
         with np.errstate(all="ignore"):
             statistic = np.nansum((self.values / self.errors) ** 2)
-        return float(chdtrc(max(len(self.values) - fitted, len(self.values) / 2), statistic))
+        return chi_square_tail(max(len(self.values) - fitted, len(self.values) / 2), statistic)
 
 
 def autocorrelations(values: np.ndarray) -> Correlations:
@@ -73,12 +72,10 @@ class Verdict(NamedTuple):
 
 def _wrong_sd(residuals: np.ndarray, kurtosis: float) -> float | None:
     """Their sd, if it is not one. The test allows for heavy tails."""
-    from scipy.special import chdtr
-
     seen = residuals[~np.isnan(residuals)]
     variance, freedom = float(np.mean(seen**2)), len(seen) * 2 / (max(kurtosis, 0) + 2)
-    below = chdtr(freedom, freedom * variance)
-    plain = min(below, 1 - below) < _SIGNIFICANT / 2
+    above = chi_square_tail(freedom, freedom * variance)
+    plain = min(above, 1 - above) < _SIGNIFICANT / 2
     return variance**0.5 if plain and max(variance, 1 / variance) > _HARMLESS_SD**2 else None
 
 
@@ -100,7 +97,7 @@ def _rejections(
         found.append((f"hold a cycle of {words[0]}", doubt))
     if (p := linear.p_value(fitted)) < _SIGNIFICANT:
         lag = int(np.abs(linear.values).argmax())
-        values = {"correlation": linear.values[lag], "p_bound": max(p, 1e-15) * 1.05}
+        values = {"correlation": linear.values[lag], "p_bound": max(p, 1e-8) * 1.05}
         doubt = finding("correlated_residuals", lag=lag + 1, **values)
         found.append(("are autocorrelated", doubt))
     return found

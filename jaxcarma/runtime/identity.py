@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 _KNOWN_CODE = ("jaxcarma", "builtins", "numpyro")
-_LIBRARIES = ("jax", "jaxlib", "numpy", "blackjax", "optax", "numpyro")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "blackjax", "numpyro")
 
 
 class ForeignCode(Exception):

@@ -15,6 +15,7 @@ from jaxcarma.runtime import backend
 from jaxcarma.runtime.isolation import isolated
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 """Set in the workers that keep a core busy by themselves."""
@@ -68,3 +69,9 @@ def spread(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     finally:
         stop.set()
     return [shares[k % count][k // count] for k in range(len(items))]
+
+
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """Their results, from two cores if there are two."""
+    results = spread(lambda function: function(), [first, second])
+    return results[0], results[1]

@@ -119,7 +119,3 @@ def log_densities(target: Target, positions: Float[np.ndarray, "point axis"]) ->
 def log_likelihoods(target: Target, positions: Float[np.ndarray, "point axis"]) -> np.ndarray:
     """From the same compiled code."""
     return log_densities(dataclasses.replace(target, space=target.space.without_prior()), positions)
-
-
-def compile_ahead(target: Target, size: int) -> None:
-    _objectives.ahead(*widened(target, np.zeros((BATCH, size)))[:2])

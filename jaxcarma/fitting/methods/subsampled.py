@@ -19,9 +19,9 @@ from jaxcarma.likelihood.spectral.frequency_sum import WhittleInRows
 from jaxcarma.likelihood.spectral.grouping import Groups, GroupTerms
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.report.findings import finding
-from jaxcarma.runtime.arrays import padded_size
+from jaxcarma.runtime.arrays import pad, padded_size
 from jaxcarma.runtime.keys import Key
-from jaxcarma.runtime.programs import Effort, Program
+from jaxcarma.runtime.programs import Effort, Program, in_batches
 from jaxcarma.runtime.pytree import pytree
 from jaxcarma.sampling.target import EstimatedTarget
 
@@ -29,7 +29,14 @@ _NOISY = 1.5
 """A variance within the posterior that calls for a remedy."""
 _MOST_RESIZES = 2
 _LITTLE_WORK = 2**21
-_brief, _long = (Program(estimator.control_variates, e) for e in (Effort.LOW, Effort.MEDIUM))
+_GROUPS_AT_ONCE = 512
+
+
+def _expansions(fixed: tuple[GroupTerms, Any], groups: Groups) -> Taylor:
+    return estimator.control_variates(fixed[0], groups, fixed[1])
+
+
+_brief, _long = (Program(_expansions, effort) for effort in (Effort.LOW, Effort.MEDIUM))
 
 
 @pytree
@@ -86,7 +93,8 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     full = spectral.in_full(observations, spectral.spectrum_for(observations, name, settings.K))
     design, target = placeholder(space, full, settings)
     made = target.estimator
-    _variates_program(design).ahead(made.terms, made.groups, made.centre)
+    batch = Groups(*(x[:_GROUPS_AT_ONCE] for x in made.groups))
+    _variates_program(design).ahead((made.terms, made.centre), batch)
     compile_ahead.sampling(observations, space, target, settings)
     spectral.terms_program.ahead(space, full, made.centre)
 
@@ -106,7 +114,9 @@ def estimated(plan: Plan, design: Design) -> Plan:
     rows = np.minimum(np.arange(count), design.groups - 1)
     used = np.arange(count) < design.groups
     groups = Groups(real.abscissa[rows], real.power[rows] * used[:, None], real.filled[rows] * used)
-    variates = _variates_program(design)(_terms(plan.space, design), groups, centre)
+    fixed = _terms(plan.space, design), centre
+    expansions = in_batches(_variates_program(design), fixed, real, _GROUPS_AT_ONCE)
+    variates = Taylor(*(pad(part, count, axis=0) for part in expansions))
     always, sampled = design.size
     sizes = {"groups": design.groups, "always": always, "subsample_size": sampled}
     target = _target(plan.space, design, groups, centre, variates)

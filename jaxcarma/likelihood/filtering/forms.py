@@ -35,20 +35,15 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    matrix: Float[Array, "p p #lane"]
+    matrix: Float[Array, "p p lane"]
     process_noise: Any
 
 
 class Observation(NamedTuple):
-    row: Float[
-        Array,
-        (
-            p  # lane
-        ),
-    ]
-    value: Float[Array, " #lane"]
-    noise: Float[Array, " #lane"]
-    seen: Bool[Array, " #lane"]
+    row: Float[Array, "p lane"]
+    value: Float[Array, " lane"]
+    noise: Float[Array, " lane"]
+    seen: Bool[Array, " lane"]
 
 
 class Surprise(NamedTuple):

@@ -52,12 +52,7 @@ class System(NamedTuple):
 class Data(NamedTuple):
     values: Float[Array, "series time"]
     error_variance: Float[Array, "series time"] | None
-    gaps: Float[
-        Array,
-        (
-            series  # time
-        ),
-    ]
+    gaps: Float[Array, "series time"]
     rows: Float[Array, "series time p"] | None = None
     """An observation row for each value, in place of the model's."""
     count: Int[Array, " series"] | None = None
@@ -290,7 +285,7 @@ def _deviances(options: Options, system: System, data: Data) -> Float[Array, "se
 
 @functools.cache
 def _sharing_lanes(options: Options) -> Any:
-    """Under ``vmap`` the batch goes into lanes. JAX would put it first, where it cannot vectorise."""
+    """Under ``vmap`` the batch goes into lanes. JAX would put it first, which vectorises badly."""
     plain = functools.partial(_deviances, options._replace(differentiated=True))
     batched = custom_vmap(functools.partial(_deviances, options))
 

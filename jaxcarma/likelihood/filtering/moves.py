@@ -74,7 +74,7 @@ def _transitions(rates: Array, gaps: Array, with_noise: bool, hints: Hints) -> t
         return 2 * D + multiply(D, D), Q
 
     def compute() -> tuple:
-        # The entry that joins the ladder's two ends starts at the power p - 1, and Q's last at 2p - 1.
+        # D's corner starts at the power p - 1, and Q's last entry at 2p - 1.
         change = _series(
             matrix, lambda term: multiply(matrix, term), _TERMS + p - 2, step, parallel
         )
@@ -88,18 +88,8 @@ def _transitions(rates: Array, gaps: Array, with_noise: bool, hints: Hints) -> t
 
 
 def transitions(
-    rates: Float[
-        Array,
-        (
-            p  # lane
-        ),
-    ],
-    gaps: Float[
-        Array,
-        (
-            time  # lane
-        ),
-    ],
+    rates: Float[Array, "p lane"],
+    gaps: Float[Array, "time lane"],
     with_noise: bool,
     hints: Hints,
 ) -> tuple[Matrices, Matrices | None]:

@@ -1,4 +1,8 @@
-"""L-BFGS from many starts at once."""
+"""BFGS from many starts at once.
+
+With so few parameters the whole inverse Hessian is small, and its update has no loop. optax's
+L-BFGS has two, and with its import it costs a first fit a second.
+"""
 
 from __future__ import annotations
 
@@ -27,22 +31,29 @@ class Optimum(NamedTuple):
 
 class _State(NamedTuple):
     best: Optimum
-    memory: Any
+    inverse: Float[Array, "axis axis"]
+    """Of minus the Hessian; zero until there is an estimate."""
     direction: Array
     length: Array
     idle: Array
     """Evaluations since the last one that gained anything worth having."""
 
 
+def _updated(inverse: Array, step: Array, fall: Array) -> Array:
+    """``fall`` is the gradient's over the step. The first estimate takes its scale from them."""
+    curvature = (fall * step).sum()
+    inverse += (inverse[0, 0] == 0) * curvature / (fall**2).sum() * np.eye(len(step))
+    moved = (inverse * fall).sum(axis=1)
+    half = step[:, None] * ((1 + (moved * fall).sum() / curvature) / 2 * step - moved) / curvature
+    return inverse + half + half.T
+
+
 @Program
 def _maximise(problem: tuple[Target, Array], starts: Array) -> Optimum:
-    """optax gives the direction. Each pass of the loop makes one evaluation, and either takes the
-    step or shortens it: a line search of its own would compile the objective again, and under
-    vmap would hold every start to the slowest one's pace."""
-    import optax
-
+    """Each pass of the loop makes one evaluation, and either takes the step or shortens it: a line
+    search of its own would compile the objective again, and under vmap would hold every start to
+    the slowest one's pace."""
     target, evaluations = problem
-    lbfgs = optax.scale_by_lbfgs(memory_size=max(6, starts.shape[1] + 2))
 
     def objective(position: Array) -> tuple[Array, Array]:
         return (target.objective(position),) * 2
@@ -54,9 +65,11 @@ def _maximise(problem: tuple[Target, Array], starts: Array) -> Optimum:
         better = (value > best.log_density + 1e-4 * (best.gradient * step).sum()) & jnp.isfinite(
             gradient.sum()
         )
-        curved = ((best.gradient - gradient) * step).sum() > 0
-        descent, memory = lbfgs.update(-gradient, state.memory, trial.position)
-        uphill = jnp.where((descent * gradient).sum() < 0, -descent, gradient)
+        fall = best.gradient - gradient
+        curved = (fall * step).sum() > 0
+        inverse = _updated(state.inverse, step, fall)
+        ascent = (inverse * gradient).sum(axis=1)
+        uphill = jnp.where(curved & ((ascent * gradient).sum() > 0), ascent, gradient)
         uphill *= jnp.minimum(1, _LONGEST_STEP / jnp.sqrt((uphill**2).sum()))
         # Without positive curvature there is nothing to learn from the step, so it is extended.
         learn = better & (curved | jnp.isinf(best.log_density))
@@ -65,7 +78,7 @@ def _maximise(problem: tuple[Target, Array], starts: Array) -> Optimum:
         )
         return _State(
             _choose(better, trial, best),
-            _choose(learn, memory, state.memory),
+            jnp.where(better & curved, inverse, state.inverse),
             jnp.where(learn, uphill, state.direction),
             jnp.where(learn, 1.0, jnp.where(better, further, state.length / 4)),
             jnp.where(better & (value > best.log_density + _SMALL_GAIN), 0, state.idle + 1),
@@ -74,7 +87,11 @@ def _maximise(problem: tuple[Target, Array], starts: Array) -> Optimum:
     def begin(start: Array) -> _State:
         best = Optimum(start, jnp.array(-jnp.inf), jnp.zeros_like(start))
         return _State(
-            best, lbfgs.init(start), jnp.zeros_like(start), jnp.ones(()), jnp.zeros((), int)
+            best,
+            jnp.zeros((len(start), len(start))),
+            jnp.zeros_like(start),
+            jnp.ones(()),
+            jnp.zeros((), int),
         )
 
     return lax.while_loop(
@@ -93,3 +110,8 @@ def maximise(target: Target, starts: np.ndarray, evaluations: int) -> Optimum:
     target, starts, own = widened(target, starts)
     best = in_batches(_maximise, (target, evaluations), starts, backend.tuning().starts_at_once)
     return Optimum(best.position[:, own], best.log_density, best.gradient[:, own])
+
+
+def compile_ahead(target: Target, size: int) -> None:
+    target, starts, _ = widened(target, np.zeros((backend.tuning().starts_at_once, size)))
+    _maximise.ahead((target, 1), starts)
