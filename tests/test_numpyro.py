@@ -206,8 +206,8 @@ def test_in_float32_draws_work_and_log_prob_names_the_setting():
         (lambda: regular().log_prob(Y[1:]), "n = 12"),
         (lambda: regular().log_prob(Y * np.inf), "infinite"),
         (
-            lambda: jax.grad(lambda x: CARMADistribution(OU, times=x * TIMES).log_prob(Y))(1.0),
-            "times cannot depend",
+            lambda: jax.grad(lambda x: CARMADistribution(OU, times=x * TIMES).sample(KEY)[1])(1.0),
+            "cannot be differentiated in its times",
         ),
         (lambda: default_prior(None, order=(1, 0)), "outside the numpyro model"),
         (lambda: jit(lambda y: default_prior(y, order=(1, 0)))(Y), "concrete series"),

@@ -106,13 +106,16 @@ def select(
     file: File,
     max_p: options.MaxP = 3,
     noise: Annotated[bool, typer.Option("--noise", help=options.FITTING["noise"].help)] = False,
+    min_period: Annotated[
+        float | None, typer.Option(help=options.FITTING["min_period"].help)
+    ] = None,
     seed: Annotated[int, typer.Option(help=options.FITTING["seed"].help)] = 0,
     json: options.Json = False,
     *,
     reading: ReadOptions,
 ) -> None:
     """Rank the orders of CARMA model by BIC, best first."""
-    settings = Settings(max_p=max_p, noise=noise, seed=seed)
+    settings = Settings(max_p=max_p, noise=noise, min_period=min_period, seed=seed)
     series = output.read_aloud(file, reading, settings.noise)
 
     from jaxcarma.fitting.single import ranking_of

@@ -8,29 +8,31 @@ import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.errors import Finding
+from jaxcarma.fitting import aliases
 from jaxcarma.fitting.estimates import Estimates
 from jaxcarma.fitting.plan import Sample, Search
 from jaxcarma.fitting.settings import Settings
-from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import cycles, diagnostics
 from jaxcarma.report.diagnostics import Table, scalars, thinned
 from jaxcarma.report.findings import finding
-from jaxcarma.sampling.newton import Mode, rivals
+from jaxcarma.sampling.newton import Mode, nearest_mode, rivals
 from jaxcarma.sampling.samplers import SAMPLERS
 
 _EXAMINED = 2000
 _MUCH = 0.2
+_LEAST_RIVAL = 0.001
 
 
 def _roots(
-    series: Series, observations: Observations, models: CARMA, looseness: float
+    series: Series, span: float, reach: float, models: CARMA, looseness: float
 ) -> list[Finding]:
-    """``looseness`` is the largest standard deviation among the roots' coordinates."""
+    """``looseness`` is the largest standard deviation among the roots' coordinates, and ``reach``
+    the highest frequency of the prior."""
     poles, zeros = polynomials.roots(models.alpha), 1 / polynomials.roots(models.beta)
-    findings, span = [], observations.span
+    findings = []
     unseen_zero = np.median(np.abs(zeros).min(axis=1, initial=np.inf)) * span < 30
     if np.median(np.abs(poles).min(axis=1)) * span < 10 and unseen_zero:
         return [finding("slow_ridge")]
@@ -42,7 +44,7 @@ def _roots(
         findings.append(finding("near_unit_root", duration=duration))
     fastest = np.median(np.abs(np.concatenate([poles, zeros], axis=1)).max(axis=1))
     apart = np.abs(poles[:, :, None] - zeros[:, None]) / -(poles[:, :, None] + zeros[:, None]).real
-    if fastest * min(observations.resolution, 1) > 1.6 * math.pi and looseness > 0.2:
+    if fastest > 1.6 * reach and looseness > 0.2:
         findings.append(finding("fast_root"))
     elif np.median(apart.min(axis=(1, 2), initial=np.inf)) < 0.15 and looseness > 0.5:
         findings.append(finding("cancelling_roots"))
@@ -55,11 +57,30 @@ def several_modes(modes: list[Mode], positions: np.ndarray, sampler: str) -> lis
     """``positions`` has the axes (chain, draw, coordinate)."""
     if SAMPLERS[sampler].sweep == 1 and len(rivals(modes)) > 1:
         return [finding("unmixed_modes", sampler=sampler)]
-    few = thinned(positions, _EXAMINED)
-    white = [np.linalg.solve(mode.axes, (few - mode.position).T) for mode in modes]
-    laplace = [m.log_density - (x**2).sum(axis=0) / 2 for m, x in zip(modes, white, strict=True)]
-    share = np.mean(np.argmax(laplace, axis=0) == 0)
+    share = np.mean(nearest_mode(modes, thinned(positions, _EXAMINED)) == 0)
     return [] if share > 0.95 else [finding("several_modes", share=share)]
+
+
+def rival_periods(series: Series, drawn: Sample) -> list[Finding]:
+    """A finding, if the modes put the resonance at different periods."""
+    space, modes = drawn.plan.space, drawn.plan.modes
+    peaks = aliases.resonance(space, np.array([mode.position for mode in modes]))
+    if (peaks.imag > -peaks.real).sum() < 2:
+        return []
+    few = thinned(drawn.draws.positions, 10 * _EXAMINED)
+    # Modes whose resonances overlap, such as a year's aliases, count as one.
+    apart = np.abs(peaks.imag - peaks.imag[:, None]) > 0.01 * peaks.imag - peaks.real
+    family = np.argmin(apart, axis=1)[nearest_mode(modes, few)]
+    frequencies, shares = aliases.resonance(space, few).imag, np.bincount(family) / len(few)
+    ranked = [k for k in np.argsort(-shares) if shares[k] and peaks[k].imag > -peaks[k].real]
+    if len(ranked) < 2 or shares[ranked[1]] < _LEAST_RIVAL:
+        return []
+    ranked = [k for k in ranked if shares[k] >= _LEAST_RIVAL]
+    periods = [
+        float(2 * math.pi * series.delta / np.median(frequencies[family == k])) for k in ranked
+    ]
+    words = [series.duration(period, 4) for period in periods]
+    return [finding("aliases", periods=periods, weights=shares[ranked].tolist(), durations=words)]
 
 
 def _against_the_prior(search: Search, models: Model) -> list[Finding]:
@@ -121,9 +142,18 @@ def on_the_model(
     series: Series, search: Search, drawn: Sample, estimates: Estimates
 ) -> list[Finding]:
     models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
-    looseness = positions[:, drawn.plan.space.roots].std(axis=0).max()
+    # Between aliases the roots differ widely, and each may still be well known.
+    rivals = rival_periods(series, drawn)
+    own = nearest_mode(drawn.plan.modes, positions) == 0 if rivals else slice(None)
+    looseness = (
+        positions[own][:, drawn.plan.space.roots].std(axis=0).max(initial=0)
+        if positions[own].size
+        else 0.0
+    )
+    reach = math.exp(drawn.plan.space["alpha"].fastest)
     return [
-        *_roots(series, search.observations, models.process, looseness),
+        *rivals,
+        *_roots(series, search.observations.span, reach, models.process, looseness),
         *_against_the_prior(search, models),
         *_widths(series, estimates, search.settings.calibrate),
     ]

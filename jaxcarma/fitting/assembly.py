@@ -93,7 +93,7 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             mode=Model.from_named(mode).process,
             _rest_of_mode=Model.from_named(mode).others,
             method=drawn.plan.method,
-            reason=drawn.plan.reason,
+            reason=drawn.plan.fallback or drawn.plan.reason,
             findings=remedies.as_advice(findings, list(series.findings), fitted),
             verdict=verdict.text,
             seconds=run.timings(began, drawn),

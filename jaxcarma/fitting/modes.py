@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcarma.errors import Finding, InputError
+from jaxcarma.fitting import aliases
 from jaxcarma.fitting.plan import Plan, Search
 from jaxcarma.fitting.search import find_basins
 from jaxcarma.likelihood.spectral import bins, quadrature
@@ -32,6 +34,7 @@ _ALIAS_PENALTY = 10.0
 """A resonance and its aliases fit a regular series about equally well. The one below the Nyquist
 frequency is reported unless another is this much more likely."""
 _VALUES_PER_SCREENING = 20_000
+_SHORTEST_PART = 2000
 
 
 class Found(NamedTuple):
@@ -64,6 +67,11 @@ def worth_sampling(modes: Sequence[Mode]) -> list[Mode]:
 
 def positions_of(modes: Sequence[Mode]) -> np.ndarray:
     return np.array([mode.position for mode in modes])
+
+
+def _stops_at_nyquist(space: CarmaSpace) -> bool:
+    """Otherwise min_period has asked for a regular series' aliases too."""
+    return space["alpha"].fastest <= math.log(math.pi)
 
 
 def principal(
@@ -121,7 +129,7 @@ def on_quadrature(search: Search, space: CarmaSpace, build: OnRule, basins: np.n
     positions = _with_embeddings(search, space, basins)
     target = near(positions)
     for _ in range(5):
-        modes, findings = principal(space, refine(target, positions, 6), regular=True)
+        modes, findings = principal(space, refine(target, positions, 6), _stops_at_nyquist(space))
         target = near(reached := positions_of(modes))
         if np.abs(log_densities(target, reached) - [m.log_density for m in modes]).max() < 0.01:
             break
@@ -139,23 +147,52 @@ def _at_best_scale(target: Target, scale: np.ndarray, candidates: np.ndarray, n:
     return candidates + np.log(np.maximum(ratio, 0.01))[:, None] * scale
 
 
-def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
+def _hopped(search: Search, target: Target, modes: list[Mode], n: int, rng: Any) -> list[Mode]:
     """The basins of an irregular series come from an interpolation of it, so the search goes on
-    with the true likelihood for as long as that is affordable."""
+    with the true likelihood, of ``n`` values, for as long as that is affordable."""
+    space = search.space
+    rates = space["alpha"].slowest, space["alpha"].fastest
+    band = starts.Band(*rates, np.exp(rng.uniform(*rates, 32)).tolist())
+    for number in range(min(_VALUES_PER_SCREENING // n, 2 * space.order[0])):
+        if number % 2:
+            candidates = starts.hops(space, band, modes[0].position, rng, 64)
+        else:
+            candidates = starts.scattered(space, band, rng, 64)
+        candidates = _at_best_scale(target, space.variances, candidates, n)
+        modes = newton.refine(functools.partial(log_densities, target), candidates, 3, modes)
+    return modes
+
+
+def _on_the_first(target: Target, count: int) -> Target:
+    """The same compiled code, on the series' first values alone."""
+    return dataclasses.replace(
+        target, likelihood=dataclasses.replace(target.likelihood, count=count)
+    )  # type: ignore[type-var]
+
+
+def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
+    """On a long series the basins are compared on a part of it, and only the best are followed as
+    that part grows."""
     observations, space, rng = search.observations, search.space, key.generator()
-    target = Target(space, likelihood)
-    modes = refine(target, _with_embeddings(search, space, gaussian_starts(search, key)), 4)
-    rounds = min(_VALUES_PER_SCREENING // observations.n, 2 * space.order[0])
-    if rounds and observations.irregularity:
-        rates = space["alpha"].slowest, space["alpha"].fastest
-        favoured = np.exp(rng.uniform(*rates, 32)).tolist() + observations.strongest_frequencies()
-        band = starts.Band(rates[0], rates[1], favoured)
-        for number in range(rounds):
-            if number % 2:
-                hops = starts.hops(space, band, modes[0].position, rng, 64)
-                candidates = np.concatenate([starts.aliases(space, modes[0].position), hops])[:64]
-            else:
-                candidates = starts.scattered(space, band, rng, 64)
-            candidates = _at_best_scale(target, space.variances, candidates, observations.n)
-            modes = newton.refine(functools.partial(log_densities, target), candidates, 3, modes)
-    return Found(target, *principal(space, modes, regular=observations.times is None))
+    whole, length = Target(space, likelihood), len(observations.values)
+    basins = _with_embeddings(search, space, gaussian_starts(search, key))
+    shares = [
+        k for k in (16, 4) if observations.n // k >= _SHORTEST_PART and hasattr(likelihood, "count")
+    ]
+    target = _on_the_first(whole, length // shares[0]) if shares else whole
+    modes = refine(target, basins, 4)
+    regular = observations.times is None and _stops_at_nyquist(space)
+    if observations.irregularity:
+        modes = _hopped(search, target, modes, observations.n // [*shares, 1][0], rng)
+    if not regular and space.order[0] > 1:
+        target, modes = aliases.extended(search, target, modes, rng)
+    for share in [*shares, 1][1:]:
+        target = _on_the_first(target, length // share)
+        rivals = [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
+        # A basin that only the whole series shows is already high there.
+        modes = refine(
+            target,
+            np.concatenate([positions_of(rivals), basins]),
+            min(len(rivals), 3) + (share > 1),
+        )
+    return Found(target, *principal(target.space, modes, regular))  # type: ignore[arg-type]

@@ -53,6 +53,8 @@ class Plan:
     details: dict[str, float] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     reason: str = "it was asked for"
+    fallback: str = ""
+    """Why this method runs in place of the one that was asked for or chosen, if it does."""
 
     @property
     def space(self) -> Any:

@@ -31,6 +31,7 @@ from jaxcarma.sampling.chains import Lengths
 from jaxcarma.sampling.samplers import SAMPLERS
 
 _CHECKED_DRAWS = 32
+_MOST_CYCLES = 10**9
 
 Naming = Callable[[Plan, np.ndarray], Mapping[str, Any]]
 """From positions to the parameters that the user will see."""
@@ -68,7 +69,16 @@ def space_for(observations: Observations, order: tuple[int, int], settings: Sett
             f"The series is too short for CARMA{order}: it has {observations.n} values, and that "
             f"order needs at least {needed}."
         )
-    return carma_space(extent_of(observations), order, settings.parameters, settings.prior)
+    space = carma_space(extent_of(observations), order, settings.parameters, settings.prior)
+    if settings.min_period is None:
+        return space
+    span = observations.span * observations.units.delta
+    if not span / _MOST_CYCLES <= settings.min_period < span:
+        raise InputError(
+            f"min_period is {settings.min_period:g}, and the series spans {span:g}. It must be "
+            f"shorter than that, by a factor of at most {_MOST_CYCLES:,}. Check its unit."
+        )
+    return space.reaching(2 * np.pi * observations.units.delta / settings.min_period)
 
 
 def require_suitable(observations: Observations, method: str) -> None:

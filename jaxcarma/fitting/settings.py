@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcarma.checks import check_order, whole_number
+from jaxcarma.checks import check_order, positive_number, whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.sampling.samplers import SAMPLERS
@@ -76,6 +76,7 @@ class Settings:
     calibrate: bool = _setting(False, bool, "Adjust the intervals for a driver with jumps.")
     prior: Any = _setting("default", str, "default or paper.")
     max_p: int = _count(3, 1, MAX_FITTED_ORDER, "The largest p that order selection tries.")
+    min_period: float | None = _setting(None, float, "The shortest period that is searched.")
     sampler: str = _setting("mixed", str, f"One of {', '.join(SAMPLERS)}.")
     groups: int | None = _count(None, 2, None, "The paper's G.")
     subsample_size: int | None = _count(
@@ -91,6 +92,8 @@ class Settings:
                 continue
             if field.metadata["kind"] is int:
                 object.__setattr__(self, name, whole_number(name, value, *field.metadata["range"]))
+            elif field.metadata["kind"] is float:
+                object.__setattr__(self, name, float(positive_number(name, value)))
             elif field.metadata["kind"] is bool:
                 object.__setattr__(self, name, _checked_flag(name, value))
         for name in ("draws", "warmup"):

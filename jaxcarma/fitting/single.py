@@ -109,6 +109,8 @@ def fit(
         prior: "default"; "paper"; or a dict from "alpha", "beta", "sigma2", "noise" or "mean" to
             a numpyro distribution, or to a list with one for each coefficient.
         max_p: The largest p that ``order="auto"`` tries.
+        min_period: The shortest period that the search and the default prior reach, in the fit's
+            time unit. By default it is what the sampling can resolve.
         sampler: "mixed", which mixes independent proposals with a random walk; "random-walk", the
             paper's; or "nuts".
         groups: The paper's G.
@@ -155,6 +157,7 @@ def select_order(
     times: Any = None,
     yerr: Any = None,
     noise: bool = False,
+    min_period: float | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -165,7 +168,7 @@ def select_order(
     p + q + 1, and one more for noise. Where leakage distorts the Whittle maxima, it is taken from
     the Gaussian ones instead; ``attrs["bic_from"]`` names the column.
     """
-    settings = Settings(max_p=max_p, noise=noise, seed=seed)
+    settings = Settings(max_p=max_p, noise=noise, min_period=min_period, seed=seed)
     series = concrete_series("select_order", y, delta, times=times, yerr=yerr, noise=noise)
     _announce(progress, series.describe(), *series.notes)
     table = ranking_of(series, settings, progress)

@@ -8,9 +8,18 @@ a jitted function as an argument, and a new series of the same length compiles n
 
 from jaxcarma.likelihood.estimator import difference_estimator
 from jaxcarma.likelihood.filtering.kalman_filter import kalman
+from jaxcarma.likelihood.filtering.time_blocks import kalman_subsampled
 from jaxcarma.likelihood.spectral.circulant import exact
 from jaxcarma.likelihood.spectral.expected_periodogram import debiased
 from jaxcarma.likelihood.spectral.frequency_sum import whittle
 from jaxcarma.likelihood.spectral.grouping import subsampled
 
-__all__ = ["debiased", "difference_estimator", "exact", "kalman", "subsampled", "whittle"]
+__all__ = [
+    "debiased",
+    "difference_estimator",
+    "exact",
+    "kalman",
+    "kalman_subsampled",
+    "subsampled",
+    "whittle",
+]

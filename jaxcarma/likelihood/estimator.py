@@ -19,12 +19,15 @@ from jaxtyping import Float, Int
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.backend import require_float64
+from jaxcarma.runtime.backend import require_float64, tuning
 from jaxcarma.runtime.pytree import pytree, static
+from jaxcarma.runtime.transforms import forward_differentiable
 
 Terms = Callable[[Any], Callable[[Any], Array]]
 
 _NUMBERS_AT_ONCE = 2**21
+_LANES_AT_ONCE = {False: 64, True: 1024}
+"""On a CPU, and on an accelerator."""
 
 
 class Estimate(NamedTuple):
@@ -58,15 +61,30 @@ def control_variates(terms: Terms, groups: Any, centre: Any) -> Taylor:
         hessian, level = jax.hessian(scaled, has_aux=True)(jnp.append(1.0, flat))
         return Taylor(level, hessian[0, 1:], hessian[1:, 1:])
 
+    def expand_in_lanes(groups: Any) -> Taylor:
+        # These terms run all groups side by side, so the Hessian is of their whole vector.
+        levels = forward_differentiable(lambda x, terms, groups: terms(unravel(x))(groups))
+
+        def scaled(point: Array) -> tuple[Array, Array]:
+            level = levels(point[1:], terms, groups)
+            return point[0] * level, level
+
+        hessian, level = jax.hessian(scaled, has_aux=True)(jnp.append(1.0, flat))
+        return Taylor(level, hessian[:, 0, 1:], hessian[:, 1:, 1:])
+
+    in_lanes = getattr(terms, "in_lanes", False)
+    several = expand_in_lanes if in_lanes else jax.vmap(expand)
     count = len(jax.tree.leaves(groups)[0])
     per_group = max(leaf.size for leaf in jax.tree.leaves(groups)) // count * len(flat) ** 2
     batches = -(-count * per_group // _NUMBERS_AT_ONCE)
+    if in_lanes:
+        batches = -(-count // _LANES_AT_ONCE[tuning().parallel])
     if batches == 1:
-        return jax.vmap(expand)(groups)
+        return several(groups)
     # The last batch wraps round, so that all have one shape and one copy is compiled.
     size = -(-count // batches)
     index = (jnp.arange(batches * size) % count).reshape(batches, size)
-    stacked = lax.map(lambda rows: jax.vmap(expand)(_take(groups, rows)), index)
+    stacked = lax.map(lambda rows: several(_take(groups, rows)), index)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
 
 

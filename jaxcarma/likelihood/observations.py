@@ -19,6 +19,8 @@ from jaxcarma.process.full_model import Units
 
 _LONGEST_STRETCH = 8.0
 """Intervals that a gap shrinks to when uneven times are laid on a grid for starting values."""
+_ROUGHEST = 1e7
+"""An error of 1e-9 in each value's term changes no posterior."""
 _LARGE_ERROR, _FEWEST_PRECISE = 10.0, 7
 
 
@@ -95,18 +97,7 @@ class Observations:
     @functools.cached_property
     def kalman(self) -> kalman_filter.Kalman:
         gaps = 1.0 if self.times is None else kalman_filter.gaps_before(self.times)
-        return kalman_filter.build(self.values, gaps, self.yerr, padded=True)
-
-    def strongest_frequencies(self) -> list[float]:
-        """Peaks of the transform at the values' own times, which interpolation would smear."""
-        seen = np.flatnonzero(~np.isnan(self.values))[:2000]
-        times = seen * 1.0 if self.times is None else self.times[seen]
-        lowest, highest = math.pi / (times[-1] - times[0]), math.pi / self.resolution
-        omega = np.linspace(lowest, highest, int(min(2 * highest / lowest, 4000)))
-        power = np.abs(
-            [np.exp(1j * w * times) @ np.diff(self.values[seen], prepend=0) for w in omega]
-        )
-        return omega[np.argsort(-power)[:16]].tolist()
+        return kalman_filter.build(self.values, gaps, self.yerr, padded=True, roughest=_ROUGHEST)
 
     @functools.cached_property
     def leakage(self) -> float:

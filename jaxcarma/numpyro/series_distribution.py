@@ -184,16 +184,16 @@ def _errors(yerr: Any, n: int) -> Any:
 
 
 @jax.custom_jvp
-def _constant(times: Array) -> Array:
-    return times
+def _constant(gaps: Array) -> Array:
+    return gaps
 
 
 @_constant.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    # The state space treats gaps as data, so their derivative would come out as zero.
+    # The simulator treats gaps as data, so their derivative would come out as zero.
     raise InputError(
-        "times cannot depend on a parameter that is differentiated. To stretch time, scale the "
-        "model's coefficients, or use delta."
+        "A draw of the series cannot be differentiated in its times; log_prob can. To stretch "
+        "time, scale the model's coefficients, or use delta."
     )
 
 
@@ -203,7 +203,7 @@ def _gaps(times: Any) -> Any:
     if times.ndim == 0:
         raise InputError("times must hold a time for each value, but it is one number.")
     xp = namespace(times)
-    gaps = xp.diff(_constant(times) if is_traced(times) else times)
+    gaps = xp.diff(times)
     if not is_traced(gaps) and not (gaps > 0).all():
         *row, before = np.argwhere(~(gaps > 0))[0].tolist()
         where = (*row, before + 1) if row else before + 1
@@ -231,7 +231,7 @@ def _is_usable(design: _Design) -> Array:
 def _sample(model: CARMA, design: _Design, normals: Array, parallel: bool) -> Array:
     def one(model: CARMA, design: _Design, normals: Array) -> Array:
         centred, mean = _fluctuation(model, design)
-        gaps = jnp.ones(()) if design.gaps is None else design.gaps
+        gaps = jnp.ones(()) if design.gaps is None else _constant(design.gaps)
         yerr = 0.0 if design.yerr is None else design.yerr
         y = mean + gaussian_path(centred, gaps, normals[1:], parallel)
         y += square_root(model.noise + yerr**2) * normals[0]

@@ -93,6 +93,16 @@ class CarmaSpace(Space):
         """Without the user's priors, whose support a first guess may well be outside."""
         return dataclasses.replace(self, given={})
 
+    def reaching(self, frequency: float) -> CarmaSpace:
+        """With the default prior of the roots flat up to this frequency."""
+        changed = tuple(
+            dataclasses.replace(block, fastest=math.log(frequency))
+            if hasattr(block, "fastest")
+            else block
+            for block in self.blocks
+        )
+        return dataclasses.replace(self, blocks=changed)
+
     def of_periodogram(self) -> CarmaSpace:
         """Only the blocks that a periodogram tells of."""
         return self.without(block.name for block in self.blocks if not block.in_periodogram)

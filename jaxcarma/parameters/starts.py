@@ -110,6 +110,37 @@ def aliases(space: CarmaSpace, origin: np.ndarray) -> np.ndarray:
     return _positions(space, roots, space.split(origin)) if roots else np.zeros((0, space.size))
 
 
+def with_resonances(
+    space: CarmaSpace,
+    origin: np.ndarray,
+    roots: np.ndarray,
+    variance: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The origin with each of these roots and its conjugate in place of its sharpest or fastest
+    two, and scaled to this variance."""
+    if not len(roots):
+        return np.zeros((0, space.size))
+    chooser, model = random.Random(int(rng.integers(2**62))), space.process(origin)
+    with np.errstate(all="ignore"):
+        poles, zeros = (
+            _factors(polynomials.roots(model.alpha)),
+            _factors(1 / polynomials.roots(model.beta)),
+        )
+    poles.sort(key=lambda factor: (factor[0].imag / -factor[0].real, abs(factor[0])))
+    while _degree(poles) > space.order[0] - 2:
+        poles.pop()
+    band = Band(space["alpha"].slowest, space["alpha"].fastest, [1.0])
+    every = [
+        _complete(chooser, band, [*poles, _pair(-z.real, z.imag)], zeros, *space.order)
+        for z in roots
+    ]
+    positions = _positions(space, every, space.split(origin))
+    with np.errstate(all="ignore"):
+        excess = np.log(space.process(positions).variance / variance)
+    return positions - excess[:, None] * space.mask(lambda block: block.name == "sigma2")
+
+
 def hops(
     space: CarmaSpace, band: Band, origin: np.ndarray, rng: np.random.Generator, count: int
 ) -> np.ndarray:

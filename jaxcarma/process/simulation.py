@@ -17,7 +17,7 @@ from jaxcarma.errors import InputError
 from jaxcarma.process import polynomials, state_space
 from jaxcarma.process.drivers import Brownian, Driver, GridDriver, JumpDriver
 from jaxcarma.process.model import CARMA, check_single, is_traced, ladder
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import Program, sequential_program
 
 MAX_LENGTH = 200_000_000
 MAX_JUMPS = 1_000_000_000
@@ -49,7 +49,7 @@ def _impulse_responses(rates: Array, ages: Array) -> Array:
     return loading + state_space.transition(rates, ages).change[:, 0].T * loading[0]
 
 
-@Program
+@sequential_program
 def _propagate(change: Array, state: Array, shocks: Array) -> Array:
     def step(x: Array, shock: Array) -> tuple[Array, Array]:
         return (x + (change * x).sum(axis=1) + shock,) * 2

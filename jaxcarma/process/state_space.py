@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcarma.process.polynomials import namespace, to_routh
+from jaxcarma.runtime import backend
 from jaxcarma.runtime.transforms import batch_max, forward_differentiable
 
 
@@ -111,7 +112,7 @@ def _series_and_doubling(
     zero = jnp.zeros((p, p, *step.shape[2:]), matrix.dtype)
     # Q's smallest entry starts at the power 2p - 1, and needs as many further terms as the rest.
     start = (matrix, diffusion, step, Transition(zero, zero))
-    short = lax.fori_loop(0, 2 * p + 10, add_term, start)[-1]
+    short = lax.fori_loop(0, 2 * p + 10, add_term, start, unroll=backend.tuning().parallel)[-1]
     return lax.fori_loop(0, most, double, short)
 
 

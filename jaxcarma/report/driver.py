@@ -15,13 +15,13 @@ from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots, residuals
 from jaxcarma.report.prediction import own_times
 from jaxcarma.report.result import observations_of
-from jaxcarma.runtime.programs import sequential_program
+from jaxcarma.runtime.programs import Program
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_increments = sequential_program(smoother.increments)
+_increments = Program(smoother.increments)
 
 
 @dataclass(frozen=True, eq=False)

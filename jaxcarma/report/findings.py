@@ -56,6 +56,14 @@ def _cycle(periods: list[float], durations: list[str]) -> str:
     )
 
 
+def _aliases(periods: list[float], weights: list[float], durations: list[str]) -> str:
+    rivals = ", ".join(f"{words} ({x:.1%})" for words, x in zip(durations, weights, strict=True))
+    return (
+        f"The sampling leaves rival periods, with these shares of the draws: {rivals}. Means and "
+        "sds mix them. Values at other times, min_period or a prior for alpha can settle it."
+    )
+
+
 def _near_unit_root(duration: str | None) -> str:
     if duration:
         return (
@@ -144,6 +152,7 @@ WORDS: dict[str, str | Callable[..., str]] = {
         'The posterior has several modes, and the sampler "{sampler}" may not move between them, '
         'so their shares of the draws can be wrong. Use sampler="mixed".'
     ),
+    "aliases": _aliases,
     "likelier_alias": (
         "An alias of the resonance, above the Nyquist frequency, is about {odds:,.0f} times as "
         "probable as the one reported. The data can hardly tell them apart: give a prior for "

@@ -24,7 +24,7 @@ _REJECTIONS = _CAUSES.keys() - {"possible_missing_code"} | {"correlated_residual
 _SURPLUS = {"slow_ridge", "fast_root", "cancelling_roots", "loose_root"}
 """Signs of too high an order."""
 _FIRST = ["incomplete", "failed_check", "unchecked_likelihood"]
-_THEN = ["unsafe_method", "noisy_estimator", "prior_boundary", "near_unit_root"]
+_THEN = ["aliases", "unsafe_method", "noisy_estimator", "prior_boundary", "near_unit_root"]
 
 
 class Fitted(NamedTuple):
@@ -60,6 +60,8 @@ def as_advice(findings: list[Finding], reading: list[Finding], fitted: Fitted) -
         dropped.add("needs_calibration")
     if codes & _CAUSES.keys() or (codes & _SURPLUS and "correlated_residuals" not in codes):
         dropped.add("order_at_limit")
+    if "aliases" in codes:
+        dropped.add("several_modes")
     remedy = _about_the_order(codes, fitted)
     completed = [
         dataclasses.replace(one, message=f"{one.message} {remedy}")

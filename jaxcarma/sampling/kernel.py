@@ -19,12 +19,15 @@ from jaxtyping import Bool, Float
 
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
+from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import AnyArray
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 Estimator = Callable[[Any, Array], Any]
+
+_MOST_UNROLLED = 16
 
 
 class PseudoMarginalState(NamedTuple):
@@ -162,7 +165,11 @@ def _decide(
 
     start = walked.astype(int), jnp.where(walked, weights[1], weights[0])
     ratios, held = lax.scan(
-        step, start, (jnp.arange(2, len(weights)), weights[2:], thresholds[1:])
+        step,
+        start,
+        (jnp.arange(2, len(weights)), weights[2:], thresholds[1:]),
+        # Written out, these few scalar steps are one operation on an accelerator.
+        unroll=_MOST_UNROLLED if backend.tuning().parallel else 1,
     )[1]
     return jnp.append(walk_ratio, ratios), jnp.append(start[0], held)
 

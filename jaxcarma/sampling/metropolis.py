@@ -72,7 +72,7 @@ class _Adapter:
                 draws, moves // (1 if tuning.sweep > 1 else 4), self.modes[0].axes
             )
         if tuning.sweep > 1:
-            tuning.mixture = proposal.from_draws(draws, self.modes[0].axes, self.cover, self.rng)
+            tuning.mixture = proposal.from_draws(draws, self.modes, self.cover, self.rng)
 
 
 def _explore(chains: Ensemble, adapter: _Adapter, length: int) -> Steps[None]:
@@ -80,7 +80,7 @@ def _explore(chains: Ensemble, adapter: _Adapter, length: int) -> Steps[None]:
     chains.temper(_FLATTENING)
     for _ in range(_EXPLORING_ROUNDS):
         adapter.update((yield from chains.run(length, lambda done: None)), refit=True)
-    found = proposal.cover_of(adapter.recent()[0], adapter.modes[0].axes, adapter.rng)
+    found = proposal.cover_of(adapter.recent()[0], adapter.modes, adapter.rng)
     adapter.cover = adapter.cover[: len(adapter.modes)] + found
     adapter.history.clear()
     chains.temper(1.0)

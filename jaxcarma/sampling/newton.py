@@ -48,6 +48,13 @@ def rivals(modes: Sequence[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass >= largest - np.log(20)]
 
 
+def nearest_mode(modes: Sequence[Mode], positions: np.ndarray) -> np.ndarray:
+    """For each position, the mode whose Laplace approximation is highest there, with heavy tails."""
+    white = [np.linalg.solve(mode.axes, (positions - mode.position).T) for mode in modes]
+    falls = [np.log1p((x**2).sum(axis=0) / 10) * (10 + len(x)) / 2 for x in white]
+    return np.argmax([mode.log_density - x for mode, x in zip(modes, falls, strict=True)], axis=0)
+
+
 def derivatives_at(
     evaluate: LogDensities, position: np.ndarray, log_density: float, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.sampling.newton import Mode
+from jaxcarma.runtime.arrays import AnyArray, padded_size
+from jaxcarma.sampling.newton import Mode, nearest_mode
 
-MOST_MODES = 4
+MOST_MODES = 12
 _FITTED, _COVERING = 7, 4
-_SLOTS = MOST_MODES + _FITTED + _COVERING + 1
+_FEWEST_SLOTS = 16
 _COVERING_SHARE = 0.15
 _FREEDOM = 10
 """Even, so that a chi-square variable is a sum of exponential ones."""
@@ -24,7 +24,7 @@ _WIDE_SHARE, _WIDE_SCALE = 0.04, 2.5
 
 
 class Mixture(NamedTuple):
-    """Always ``_SLOTS`` components, unused ones with weight zero, so that one shape is compiled."""
+    """Padded with components of weight zero, so that few shapes are compiled."""
 
     weights: Float[AnyArray, " slot"]
     means: Float[AnyArray, "slot axis"]
@@ -53,7 +53,7 @@ class Mixture(NamedTuple):
     def from_uniforms(self, uniforms: Float[Array, "*batch number"]) -> Float[Array, "*batch axis"]:
         """Draws from the mixture. The uniforms must lie strictly between 0 and 1."""
         choice, gaussian, spread = jnp.split(uniforms, [1, 1 + self.means.shape[-1]], axis=-1)
-        edges = (np.tri(_SLOTS) * self.weights).sum(axis=1)
+        edges = (np.tri(len(self.weights)) * self.weights).sum(axis=1)
         # The first component always has weight, so rounding at an edge cannot pick an empty one.
         slot = (choice * edges[-1] > edges[:-1]).sum(axis=-1)
         slot = jnp.where(self.weights[slot] > 0, slot, 0)
@@ -69,7 +69,7 @@ Component = tuple[float, np.ndarray, np.ndarray]
 def _mixture(components: list[Component], wide: tuple[np.ndarray, np.ndarray]) -> Mixture:
     total = sum(weight for weight, _, _ in components)
     components = [(total * _WIDE_SHARE, wide[0], _WIDE_SCALE * wide[1]), *components]
-    components += [(0.0, *wide)] * (_SLOTS - len(components))
+    components += [(0.0, *wide)] * (padded_size(len(components), _FEWEST_SLOTS) - len(components))
     weights, means, axes = (np.array(part) for part in zip(*components, strict=True))
     with np.errstate(divide="ignore"):
         log_peaks = np.log(weights) - np.linalg.slogdet(axes)[1]
@@ -126,14 +126,31 @@ def _fitted(
     return fitted, (centre, axes)
 
 
-def cover_of(draws: np.ndarray, guess: np.ndarray, rng: np.random.Generator) -> list[Component]:
+def _by_mode(
+    draws: np.ndarray, modes: Sequence[Mode], most: int, rng: np.random.Generator
+) -> tuple[list[Component], tuple[np.ndarray, np.ndarray]]:
+    """Each mode's draws are fitted apart: together, narrow peaks far apart would be blurred."""
+    if len(modes) == 1:
+        return _fitted(draws, modes[0].axes, most, rng)
+    nearest = nearest_mode(modes, draws := draws[:: 1 + len(draws) // 12_000])
+    shares = np.bincount(nearest, minlength=len(modes)) / len(draws)
+    fits = [
+        (share, *_fitted(draws[nearest == k], modes[k].axes, round(share * most) or 1, rng))
+        for k, share in enumerate(shares)
+        if share
+    ]
+    components = [(share * w, mean, axes) for share, own, _ in fits for w, mean, axes in own]
+    return components, max(fits, key=lambda fit: fit[0])[2]
+
+
+def cover_of(draws: np.ndarray, modes: Sequence[Mode], rng: np.random.Generator) -> list[Component]:
     """Lightly weighted components for draws of a flattened posterior."""
-    components = _fitted(draws, guess, _COVERING, rng)[0]
+    components = _by_mode(draws, modes, _COVERING, rng)[0]
     return [(_COVERING_SHARE * weight, mean, axes) for weight, mean, axes in components]
 
 
 def from_draws(
-    draws: np.ndarray, guess: np.ndarray, kept: list[Component], rng: np.random.Generator
+    draws: np.ndarray, modes: Sequence[Mode], kept: list[Component], rng: np.random.Generator
 ) -> Mixture:
-    components, overall = _fitted(draws, guess, _FITTED, rng)
+    components, overall = _by_mode(draws, modes, _FITTED, rng)
     return _mixture(components + kept, overall)

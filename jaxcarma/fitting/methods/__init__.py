@@ -48,6 +48,7 @@ METHODS = {
     ),
     "whittle": Method("spectral", options=("K", "quadrature"), density="densities:whittle"),
     "kalman": Method("kalman", ANY_SERIES, density="densities:kalman"),
+    "kalman-subsample": Method("kalman_subsampled", ANY_SERIES, _SIZES, random=True),
     "exact": Method(
         "exact",
         frozenset({"holes"}),

@@ -16,7 +16,8 @@ LONG = 50_000
 """From here, a sample of 1% of the frequencies is at least 250 of them."""
 SHORT = 64
 """Below this the filter is the cheaper exact method."""
-LONG_WITH_HOLES = 5_000
+LONG_IRREGULAR = 5_000
+MANY_HOLES = 0.1
 SMALL_SHARE = 0.05
 _PLAIN_LEAK = 100.0
 _SURE_P = 2
@@ -26,9 +27,14 @@ def _choice(observations: Observations, space: CarmaSpace, settings: Settings) -
     """The method and the reason, as far as they are known before the mode is."""
     if observations.features:
         fault = f"the series has {observations.irregularity}"
-        if observations.features <= METHODS["exact"].accepts and observations.n >= LONG_WITH_HOLES:
+        if observations.n < LONG_IRREGULAR:
+            return "kalman", fault
+        few_holes = observations.holes <= MANY_HOLES * len(observations.values)
+        if observations.features <= METHODS["exact"].accepts and few_holes:
             return "exact", f"{fault}, for which the Kalman filter corrects it"
-        return "kalman", fault
+        if SAMPLERS[settings.sampler].gradients:
+            return "kalman", f"{fault}, and subsampling does not allow NUTS"
+        return "kalman-subsample", f"{fault}, and is long"
     if observations.n < SHORT:
         return "kalman", "the series is very short"
     if observations.n < LONG:

@@ -101,7 +101,7 @@ def _errors(
         yield max((x - quadratic for x in both), key=lambda x: (x * x).sum()).astype(np.float32)
 
 
-def _cheapest(ranked: np.ndarray, groups: int, length: int) -> Size:
+def cheapest(ranked: np.ndarray, groups: int, length: int) -> Size:
     """The fewest groups to evaluate that keep the variance small; all of them, at worst."""
     ranked = pad(ranked, groups * length)
     most = (groups - 1) // CHUNK * CHUNK
@@ -124,4 +124,4 @@ def design(
         return Design(likelihood, *shape, Size(0, settings.subsample_size), None, steps)
     errors = np.array(list(_errors(space, likelihood, centre, steps)))
     ranking = np.argsort(-np.abs(errors).max(axis=0))
-    return Design(likelihood, *shape, _cheapest(errors[:, ranking], *shape), ranking, steps)
+    return Design(likelihood, *shape, cheapest(errors[:, ranking], *shape), ranking, steps)

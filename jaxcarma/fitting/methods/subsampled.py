@@ -25,22 +25,22 @@ from jaxcarma.runtime.programs import Effort, Program, in_batches
 from jaxcarma.runtime.pytree import pytree
 from jaxcarma.sampling.target import EstimatedTarget
 
-_NOISY = 1.5
+NOISY = 1.5
 """A variance within the posterior that calls for a remedy."""
 _MOST_RESIZES = 2
 _LITTLE_WORK = 2**21
 _GROUPS_AT_ONCE = 512
 
 
-def _expansions(fixed: tuple[GroupTerms, Any], groups: Groups) -> Taylor:
+def expansions(fixed: tuple[Any, Any], groups: Any) -> Taylor:
     return estimator.control_variates(fixed[0], groups, fixed[1])
 
 
-_brief, _long = (Program(_expansions, effort) for effort in (Effort.LOW, Effort.MEDIUM))
+_brief, _long = (Program(expansions, effort) for effort in (Effort.LOW, Effort.MEDIUM))
 
 
 @pytree
-class _ModelOf:
+class ModelOf:
     space: Any
 
     def __call__(self, position: Any) -> Any:
@@ -48,7 +48,7 @@ class _ModelOf:
 
 
 def _terms(space: Any, design: Design) -> GroupTerms:
-    return GroupTerms(design.likelihood.spectrum, _ModelOf(space))
+    return GroupTerms(design.likelihood.spectrum, ModelOf(space))
 
 
 def _variates_program(design: Design) -> Program:
@@ -115,8 +115,8 @@ def estimated(plan: Plan, design: Design) -> Plan:
     used = np.arange(count) < design.groups
     groups = Groups(real.abscissa[rows], real.power[rows] * used[:, None], real.filled[rows] * used)
     fixed = _terms(plan.space, design), centre
-    expansions = in_batches(_variates_program(design), fixed, real, _GROUPS_AT_ONCE)
-    variates = Taylor(*(pad(part, count, axis=0) for part in expansions))
+    found = in_batches(_variates_program(design), fixed, real, _GROUPS_AT_ONCE)
+    variates = Taylor(*(pad(part, count, axis=0) for part in found))
     always, sampled = design.size
     sizes = {"groups": design.groups, "always": always, "subsample_size": sampled}
     target = _target(plan.space, design, groups, centre, variates)
@@ -149,7 +149,7 @@ def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
     steps = steps[np.abs(steps).any(axis=1)]
     variances = np.nan_to_num([_true_variance(plan, step) for step in steps], nan=np.inf)
     details = {"worst_variance": (worst := float(variances.max(initial=0)))}
-    if worst <= _NOISY:
+    if worst <= NOISY:
         return Check(details)
     if by_hand or plan.level == _MOST_RESIZES:
         return Check(details, failure=finding("noisy_estimator", variance=worst, by_hand=by_hand))

@@ -16,9 +16,9 @@ from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.paths import gaussian_path
-from jaxcarma.runtime.programs import sequential_program
+from jaxcarma.runtime.programs import Program
 
-smoothed = sequential_program(smoother.smooth)
+smoothed = Program(smoother.smooth)
 _ON_THE_GRID = 1e-7
 _SLACK = 4096
 """Points by which a regular grid may be lengthened, however short the series."""
@@ -95,11 +95,11 @@ def paths(
     return np.array(drawn)
 
 
-@sequential_program
+@Program
 def _free_path(data: Kalman, model: Model, normals: Array) -> tuple[Array, Array]:
     """A path about zero, and the series less that path's own observations."""
     seen, process = data.seen_by(model)
-    free = gaussian_path(process, jnp.ravel(data.gaps), normals[1:])
+    free = gaussian_path(process, jnp.ravel(data.gaps), normals[1:], data.options.parallel)
     variance = process.noise + (0 if seen.error_variance is None else seen.error_variance.ravel())
     observed = free + jnp.sqrt(variance) * normals[0]
     return free, data.values - observed.reshape(data.values.shape)

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
-from jaxcarma.runtime.programs import sequential_program
+from jaxcarma.runtime.programs import Program
 
 
-@sequential_program
+@Program
 def program(data: Kalman, model: Model) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
     data, process = data.seen_by(model)
     expected, y = data.history(process)[0], data.values.ravel()

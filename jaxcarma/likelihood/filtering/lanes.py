@@ -47,6 +47,8 @@ class System(NamedTuple):
     """From the state to the process."""
     noise: Float[Array, "series model"]
     mean: Float[Array, "series model"]
+    first: Int[Array, "series model"] | None = None
+    """Where each model's window starts, if it does not read the whole series."""
 
 
 class Data(NamedTuple):
@@ -56,9 +58,9 @@ class Data(NamedTuple):
     rows: Float[Array, "series time p"] | None = None
     """An observation row for each value, in place of the model's."""
     count: Int[Array, " series"] | None = None
-    """Any later values are padding, which costs no time."""
+    """Any later values, of the series or of a window, are left out and cost no time."""
     uncounted: Int[Array, " series"] | None = None
-    """So many first values only warm the filter up."""
+    """So many of a window's first values only warm the filter up."""
 
 
 class Options(NamedTuple):
@@ -66,6 +68,8 @@ class Options(NamedTuple):
     roughest: float
     """The plain form is trusted if the process variance is on average at most so many times the
     prediction variance. Each value's term then has an error of about 1e-16 times this."""
+    window: int = 0
+    """The longest that a window can be."""
     differentiated: bool = False
 
     def hints(self, system: System) -> Hints:
@@ -96,12 +100,15 @@ def block_count(length: int, p: int, others: int, parallel: bool) -> int:
     return balanced if balanced >= _FEWEST_BLOCKS else 1
 
 
-def _layout(system: System, data: Data, parallel: bool) -> Layout:
-    (series, models, p), length = system.rates.shape, data.values.shape[1]
-    blocks = block_count(length, p, series * models, parallel) if data.uncounted is None else 1
-    room = (_NUMBERS_ON_ACCELERATOR if parallel else _NUMBERS_ON_CPU) // (series * models * blocks)
-    each = -(-length // blocks)
-    steps = int(np.clip(room // p**2, 1, -(-each // 4) if parallel else 32))
+def _layout(system: System, data: Data, options: Options) -> Layout:
+    (series, models, p), length = system.rates.shape, options.window or data.values.shape[1]
+    blocks = 1 if options.window else block_count(length, p, series * models, options.parallel)
+    each, room = (
+        -(-length // blocks),
+        _NUMBERS_ON_ACCELERATOR if options.parallel else _NUMBERS_ON_CPU,
+    )
+    fitting = 2 ** (room // (series * models * blocks * p**2) or 1).bit_length() // 2
+    steps = min(fitting, 128 if options.parallel else 32, -(-each // 4))
     return Layout(series, models, blocks, -(-each // steps), steps)
 
 
@@ -111,11 +118,16 @@ def _of_models(x: Array, layout: Layout) -> Array:
     return x if x.shape[-1] == 1 else jnp.repeat(x, layout.blocks, axis=-1)
 
 
-def _of_data(x: Array, index: Int[Array, "step block"], layout: Layout) -> Array:
-    """From (series, time, ...) to (step, ..., lane)."""
-    taken = x.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    taken = jnp.moveaxis(taken, (0, 2), (-2, -1))[..., None, :]
-    return jnp.broadcast_to(taken, (*taken.shape[:-3], *layout[:3])).reshape(*taken.shape[:-3], -1)
+def _of_data(x: Array, index: Int[Array, "step series model block"], layout: Layout) -> Array:
+    """From (series, time, ...) to (step, ..., lane). The index's later axes may broadcast."""
+    index = jnp.clip(index, 0, x.shape[1] - 1) + x.shape[1] * np.arange(len(x))[:, None, None]
+    taken = x.reshape(-1, *x.shape[2:]).at[index]
+    taken = taken.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _in_lanes(jnp.moveaxis(taken, (1, 2, 3), (-3, -2, -1)), layout)
+
+
+def _in_lanes(x: Array, layout: Layout) -> Array:
+    return jnp.broadcast_to(x, (*x.shape[:-3], *layout[:3])).reshape(*x.shape[:-3], -1)
 
 
 def _chunks_used(data: Data, layout: Layout) -> Any:
@@ -142,7 +154,7 @@ def _run(
     keep: bool,
 ) -> tuple[State, _Totals, Any]:
     hints, length = options.hints(system), data.values.shape[1]
-    rates, row, noise, mean = (_of_models(x, layout) for x in system)
+    rates, row, noise, mean = (_of_models(x, layout) for x in system[:4])
     used, regular = _chunks_used(data, layout), data.gaps.shape[1] == 1
     if regular:
         gap = _of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
@@ -169,18 +181,19 @@ def _run(
         return (state, totals), kept if keep else None
 
     def chunk(carry: tuple, number: Array) -> tuple:
-        index = number * layout.steps + jnp.arange(layout.steps)[:, None]
-        index = index + used * layout.steps * jnp.arange(layout.blocks)
+        time = number * layout.steps + jnp.arange(layout.steps)[:, None, None, None]
+        index, counted = time + used * layout.steps * jnp.arange(layout.blocks), None
+        inside = index < length
+        if system.first is not None:
+            index = time + system.first[..., None]
+            inside = (index >= 0) & (index < length) & (time < data.count[:, None, None])  # type: ignore[index]
+            counted = _in_lanes(time >= data.uncounted[:, None, None], layout)  # type: ignore[index]
 
         def take(x: Array | None) -> Any:
-            return None if x is None else _of_data(x, jnp.minimum(index, length - 1), layout)
+            return None if x is None else _of_data(x, index, layout)
 
-        inside = jnp.tile(index < length, (1, layout.series * layout.models))
         move = None if regular else form.moves(rates, hints.store(take(data.gaps)), hints)
-        counted = None
-        if data.uncounted is not None:
-            counted = index >= jnp.repeat(data.uncounted, layout.models)
-        values = jnp.where(inside, take(data.values), jnp.nan)
+        values = jnp.where(_in_lanes(inside, layout), take(data.values), jnp.nan)
         entries = move, values, take(data.error_variance), take(data.rows), counted
         return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
@@ -262,7 +275,7 @@ def _in_blocks(form: Form, system: System, data: Data, layout: Layout, options: 
 
 def _in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Array, Array]:
     """The deviance and the roughness."""
-    layout = _layout(system, data, options.parallel)
+    layout = _layout(system, data, options)
     if layout.blocks > 1:
         totals, squares, _ = _in_blocks(form, system, data, layout, options)
     else:
@@ -332,7 +345,7 @@ def deviances(system: System, data: Data, options: Options) -> Float[Array, "ser
 def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:
     """For one model on one series: each value's prediction about the mean; and F, one or one for
     each value."""
-    layout, p = _layout(system, data, options.parallel), system.rates.shape[-1]
+    layout, p = _layout(system, data, options), system.rates.shape[-1]
     start = _stationary(Factored, p, 1)
     if layout.blocks > 1:
         start = _in_blocks(Factored, system, data, layout, options)[2]

@@ -5,6 +5,7 @@ It inverts no state covariance, which on a smooth series is singular to working 
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxcarma.likelihood.filtering import lanes
 from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, compress, dot
 from jaxcarma.likelihood.filtering.steady import CHUNK, SETTLED
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA, ladder
-from jaxcarma.process.state_space import drift, loading
+from jaxcarma.process.state_space import drift, loading, multiply
 from jaxcarma.runtime.transforms import if_needed
 
 
@@ -59,19 +61,62 @@ def _absorb(score: Array, b: Array, step: _Step) -> Array:
     return score + b * (step.pull - (step.precision > 0) * dot(step.gain, score))
 
 
+def _no_information(p: int) -> Any:
+    return jnp.zeros((p, p)) if p <= 2 else (jnp.zeros((p, p)), jnp.zeros(p))
+
+
+def _back(b: Array, F: Array | None, carry: Any, step: _Step) -> tuple[Any, tuple[Array, Array]]:
+    matrix, inform = step.matrix if F is None else F, _written_out if len(b) <= 2 else _factored
+    information, weight = inform(carry[1], matrix, b, step.gain, step.precision)
+    return (dot(_absorb(carry[0], b, step), matrix), information), (carry[0], weight)
+
+
+def _backward_in_lanes(steps: _Step, b: Array, F: Array | None, blocks: int) -> tuple[Array, Array]:
+    """The recursion is linear. So each block is first run from nothing, beside the matrix that
+    carries a score through it; the blocks are joined from the last; and each is run again."""
+    p, n = len(b), len(steps.pull)
+    nothing = jnp.zeros(p), _no_information(p)
+
+    def in_blocks(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -n % blocks)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(blocks, -1, *x.shape[1:])
+
+    def summarise(block: _Step) -> tuple:
+        def back(carry: tuple, step: _Step) -> tuple[tuple, None]:
+            silent, matrix = step._replace(pull=0 * step.pull), step.matrix if F is None else F
+            carried = jax.vmap(lambda score: dot(_absorb(score, b, silent), matrix))(carry[1])
+            return (_back(b, F, carry[0], step)[0], carried), None
+
+        return lax.scan(back, (nothing, jnp.eye(p)), block, reverse=True)[0]
+
+    def join(later: tuple, summary: tuple) -> tuple[tuple, tuple]:
+        (score, own), carrier = summary
+        if p <= 2:
+            information = own + multiply(carrier.T, multiply(later[1], carrier))
+        else:
+            moved = multiply(later[1][0], carrier), later[1][1]
+            information = compress(*map(jnp.concatenate, zip(moved, own, strict=True)))
+        return (score + dot(later[0], carrier), information), later
+
+    def run(start: tuple, block: _Step) -> tuple[Array, Array]:
+        return lax.scan(functools.partial(_back, b, F), start, block, reverse=True)[1]
+
+    steps = jax.tree.map(in_blocks, steps)
+    starts = lax.scan(join, nothing, jax.vmap(summarise)(steps), reverse=True)[1]
+    scores, weights = jax.vmap(run)(starts, steps)
+    return scores.reshape(-1, p)[:n], weights.ravel()[:n]
+
+
 def _backward(steps: _Step, b: Array, F: Array | None, data: Kalman) -> tuple[Array, Array]:
     """At each time: the later values' score for the state, and their information along the gain.
 
     ``F`` is the step's matrix if all are alike.
     """
     p = len(b)
-    zero = jnp.zeros((p, p))
-    inform, nothing = (_written_out, zero) if p <= 2 else (_factored, (zero, zero[0]))
-
-    def back(carry: Any, step: _Step) -> tuple[Any, tuple[Array, Array]]:
-        matrix = step.matrix if F is None else F
-        information, weight = inform(carry[1], matrix, b, step.gain, step.precision)
-        return (dot(_absorb(carry[0], b, step), matrix), information), (carry[0], weight)
+    blocks = lanes.block_count(len(steps.pull), p, 1, data.options.parallel)
+    if blocks > 1 and not data.settles:
+        return _backward_in_lanes(steps, b, F, blocks)
+    back, nothing = functools.partial(_back, b, F), _no_information(p)
 
     # Where the filter has settled, the information settles too, and only the score moves on.
     def in_full(state: Any, weight: Array, chunk: _Step) -> tuple:

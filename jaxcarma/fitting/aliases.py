@@ -1,0 +1,149 @@
+"""The search for resonances at uneven times, and for their aliases.
+
+Values taken nightly, at varying hours, resolve periods far below a day. The likelihood then has a
+narrow peak at each alias of a resonance, a whole number of cycles a day apart.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxcarma.fitting.plan import Search
+from jaxcarma.likelihood.filtering import innovations
+from jaxcarma.likelihood.observations import Observations, informative
+from jaxcarma.likelihood.spectral import uneven
+from jaxcarma.parameters import starts
+from jaxcarma.parameters.carma import CarmaSpace
+from jaxcarma.process import polynomials
+from jaxcarma.sampling import newton
+from jaxcarma.sampling.newton import Mode
+from jaxcarma.sampling.target import Target, log_densities
+
+CYCLES_RESOLVED = 10
+"""In each period of the sampling. For nightly values the search reaches periods of 2.4 hours."""
+_SPARSEST = 64
+"""The most periods of the sampling in a median gap."""
+_WINDOW_PEAK = (0.3, 0.997)
+"""Below, the sampling has no period. Above, it is so regular that aliases cannot be told apart."""
+_MOST_TIMES, _MOST_VALUES = 300, 5000
+_PEAKS, _GRID, _CLIMBED, _ROUNDS = 24, 160, 6, 3
+_WORTH_A_WIDER_PRIOR = 0.01
+
+
+def sampling_frequency(times: np.ndarray) -> float | None:
+    """The frequency at which the times repeat, if they roughly do: once a day for nightly ones."""
+    times = np.unique(times)
+    times = times[uneven.densest(times, 8 * _MOST_TIMES)][:_MOST_TIMES]
+    # Several values in each night shorten the median gap, and the period is then many gaps long.
+    window = uneven.at_times(times, np.ones(len(times)), 2 * math.pi * _SPARSEST, 2)
+    height = np.abs(window.sums) / math.sqrt(len(times))
+    chance = math.sqrt((math.log(len(height)) + 5) / len(times))
+    # A peak at a low frequency, such as that of the seasons, has no alias beyond the usual reach.
+    height[window.omega * CYCLES_RESOLVED < math.pi] = 0
+    peak = int(np.argmax(height >= 0.9 * height.max()))
+    near = window.omega[peak] + window.omega[1] * np.linspace(-1, 3, 65)
+    exact = np.abs(np.exp(1j * near[:, None] * times).mean(axis=1))
+    if not max(_WINDOW_PEAK[0], chance) < exact.max() < _WINDOW_PEAK[1]:
+        return None
+    return float(near[exact.argmax()])
+
+
+def resonance(space: CarmaSpace, positions: np.ndarray) -> np.ndarray:
+    """The sharpest of the roots, with a positive frequency; that is zero if all are real."""
+    roots = polynomials.roots(space.process(positions).alpha)
+    sharpest = np.argmax(roots.imag / -roots.real, axis=-1)
+    return np.take_along_axis(roots, sharpest[..., None], -1)[..., 0]
+
+
+def _peaks(observations: Observations, values: np.ndarray, reach: float) -> np.ndarray:
+    """The highest of the Lomb-Scargle periodogram, as far as its simplest form tells."""
+    used = np.flatnonzero(informative(observations.values, observations.yerr))[:_MOST_VALUES]
+    times = used * 1.0 if observations.times is None else observations.times[used]
+    transform = uneven.at_times(times, values[used] - values[used].mean(), reach, 4)
+    power = transform.power()
+    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+    return transform.omega[peaks[np.argsort(-power[peaks])[:_PEAKS]]]
+
+
+def _best_apart(
+    target: Target, roots: np.ndarray, positions: np.ndarray, span: float
+) -> np.ndarray:
+    """The highest candidates, no two of them on one peak."""
+    usable = np.isfinite(positions).all(axis=1)
+    roots, positions, kept = roots[usable], positions[usable], np.zeros(0, int)
+    for k in np.argsort(-log_densities(target, positions)) if usable.any() else ():
+        widths = np.minimum(-roots[kept].real, -roots[k].real) * 2 + 2 * math.pi / span
+        if (np.abs(roots[kept].imag - roots[k].imag) > widths).all():
+            kept = np.append(kept, k)
+        if len(kept) == _CLIMBED:
+            break
+    return positions[kept]
+
+
+def _climb(
+    search: Search,
+    target: Target,
+    known: list[Mode],
+    period: float | None,
+    rng: np.random.Generator,
+) -> list[Mode]:
+    """``period`` is the sampling's, as a frequency."""
+    observations, space = search.observations, target.space
+    assert isinstance(space, CarmaSpace)
+    reach, span = math.exp(space["alpha"].fastest), observations.span
+
+    def tried(
+        roots: np.ndarray, origin: np.ndarray, found: list[Mode], variance: float
+    ) -> list[Mode]:
+        roots = roots[(roots.imag > 0) & (roots.imag < reach)]
+        positions = starts.with_resonances(space, origin, roots, variance, rng)
+        best = _best_apart(target, roots, positions, span)
+        climb = functools.partial(log_densities, target)
+        return newton.refine(climb, best, _CLIMBED, found) if len(best) else found
+
+    errors = innovations.residuals(observations, space.model(known[0].position))
+    peaks = np.append(*(_peaks(observations, x, reach) for x in (observations.values, errors)))
+    roots = (1j * peaks[:, None] - np.geomspace(1 / span, reach / 200, 4)).ravel()
+    if period is not None:
+        # A broad resonance makes no single high peak in a periodogram.
+        roots = np.append(roots, 1j * np.linspace(0, reach, _GRID) - reach / _GRID)
+    found = tried(roots, known[0].position, known, 1.0)
+    for _ in range(_ROUNDS if period is not None else 0):
+        best = found[0]
+        root = complex(resonance(space, best.position))
+        shifts = np.arange(-2 * CYCLES_RESOLVED, 2 * CYCLES_RESOLVED + 1) * period
+        aliases = root.real + 1j * np.abs(root.imag + shifts[shifts != 0])
+        found = tried(aliases, best.position, found, float(space.process(best.position).variance))
+        if found[0].log_density < best.log_density + 0.5:
+            break
+    return found
+
+
+def extended(
+    search: Search, target: Target, known: list[Mode], rng: np.random.Generator
+) -> tuple[Target, list[Mode]]:
+    """The modes after a search for resonances, and the target that they belong to.
+
+    The default prior reaches as far as the search only if a resonance out there holds some of the
+    posterior. So a fit without one is not changed.
+    """
+    space, times = search.space, search.observations.times
+    period = 2 * math.pi if times is None else sampling_frequency(times)
+    usual = math.exp(space["alpha"].fastest)
+    if period is None or search.settings.min_period or CYCLES_RESOLVED * period <= usual:
+        return target, _climb(search, target, known, period, rng)
+    wide = dataclasses.replace(target, space=space.reaching(CYCLES_RESOLVED * period))
+    positions = np.array([mode.position for mode in known])
+    heights = log_densities(wide, positions)
+    moved = [mode._replace(log_density=x) for mode, x in zip(known, heights, strict=True)]
+    found = _climb(search, wide, sorted(moved, key=lambda mode: -mode.log_density), period, rng)
+    roots = resonance(space, positions := np.array([mode.position for mode in found]))
+    beyond = (roots.imag > usual) & (roots.imag > -2 * roots.real)
+    masses = np.exp((logs := np.array([mode.log_mass for mode in found])) - logs.max())
+    if masses[beyond].sum() > _WORTH_A_WIDER_PRIOR * masses.sum():
+        return wide, found
+    return target, newton.refine(functools.partial(log_densities, target), positions, 4, known)
