@@ -34,7 +34,7 @@ _ALIAS_PENALTY = 10.0
 """A resonance and its aliases fit a regular series about equally well. The one below the Nyquist
 frequency is reported unless another is this much more likely."""
 _VALUES_PER_SCREENING = 20_000
-_SHORTEST_PART = 2000
+_PARTS = (2048, 16_384, 131_072)
 
 
 class Found(NamedTuple):
@@ -176,23 +176,22 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
     observations, space, rng = search.observations, search.space, key.generator()
     whole, length = Target(space, likelihood), len(observations.values)
     basins = _with_embeddings(search, space, gaussian_starts(search, key))
-    shares = [
-        k for k in (16, 4) if observations.n // k >= _SHORTEST_PART and hasattr(likelihood, "count")
-    ]
-    target = _on_the_first(whole, length // shares[0]) if shares else whole
+    parts = [n for n in _PARTS if 3 * n <= observations.n and hasattr(likelihood, "count")]
+    counts = [n * length // observations.n for n in parts] + [length]
+    target = _on_the_first(whole, counts[0]) if parts else whole
     modes = refine(target, basins, 4)
     regular = observations.times is None and _stops_at_nyquist(space)
     if observations.irregularity:
-        modes = _hopped(search, target, modes, observations.n // [*shares, 1][0], rng)
+        modes = _hopped(search, target, modes, min([*parts, observations.n]), rng)
     if not regular and space.order[0] > 1:
         target, modes = aliases.extended(search, target, modes, rng)
-    for share in [*shares, 1][1:]:
-        target = _on_the_first(target, length // share)
+    for count in counts[1:]:
+        target = _on_the_first(target, count)
         rivals = [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
         # A basin that only the whole series shows is already high there.
         modes = refine(
             target,
             np.concatenate([positions_of(rivals), basins]),
-            min(len(rivals), 3) + (share > 1),
+            min(len(rivals), 3) + (count < length),
         )
     return Found(target, *principal(target.space, modes, regular))  # type: ignore[arg-type]

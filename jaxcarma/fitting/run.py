@@ -4,6 +4,7 @@ likelihood."""
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxcarma.errors import Finding, InputError
+from jaxcarma.fitting import recovery
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.fitting.plan import Check, Plan, Sample, Search, extent_of
 from jaxcarma.fitting.search import find_basins
@@ -156,6 +158,16 @@ def sample(found: Search, plan: Plan, named: Naming, key: Key, progress: Progres
             began = time.perf_counter() - compile_seconds()
             sampler = SAMPLERS[settings.sampler].run
             draws = yield from sampler(plan.target, plan.modes, lengths, key, progress)
+            draws, done = yield from recovery.recovered(
+                plan,
+                draws,
+                settings,
+                lengths,
+                functools.partial(named, plan),
+                key.child("recovery"),
+                progress,
+            )
+            plan = dataclasses.replace(plan, details=plan.details | done)
             seconds += time.perf_counter() - compile_seconds() - began
             latest, doubt = Sample(plan, draws, seconds), "unchecked_likelihood"
             progress("Checking", 0, 0)

@@ -61,7 +61,7 @@ def forward_differentiable_in_lanes(function: Callable[..., T]) -> Callable[...,
                 return (function(*there),) * 2
 
             def along(steps: Array) -> tuple[T, T]:
-                return jax.jvp(shifted, [0 * steps], [steps], has_aux=True)[1:]
+                return jax.jvp(shifted, [jnp.zeros(len(steps))], [steps], has_aux=True)[1:]
 
             return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(directions)))
 

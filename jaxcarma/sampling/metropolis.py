@@ -142,11 +142,38 @@ def _metropolis(
         info, interrupted = chains.collect() if sampling and chains.blocks else info, True
     if info is None:
         raise KeyboardInterrupt
+    return _as_draws(info, lengths, bool(target.num_auxiliary), not interrupted)
+
+
+def _as_draws(info: PseudoMarginalInfo, lengths: Lengths, estimated: bool, complete: bool) -> Draws:
     info = PseudoMarginalInfo(*(part[:, : lengths.draws] for part in info))
     stats = {"lp": info.logdensity[..., 0], "acceptance_rate": info.acceptance_rate[..., 0]}
-    if target.num_auxiliary:
+    if estimated:
         stats["estimator_variance"] = info.variance[..., 0]
-    return Draws(info.position, stats, not interrupted)
+    return Draws(info.position, stats, complete)
+
+
+def thinned_run(
+    target: Target | EstimatedTarget,
+    mixture: proposal.Mixture,
+    starts: np.ndarray,
+    thinning: int,
+    lengths: Lengths,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Steps[Draws]:
+    """With these proposals, keeping one step in ``thinning``."""
+    typical = Mode(starts[0], 0.0, mixture.axes[np.argmax(mixture.weights)] / 2)
+    chains = Ensemble(target, [typical], len(starts), rng, SWEEP)
+    chains.tuning.mixture, chains.states = mixture, chains.states._replace(position=starts)
+    yield from chains.run(BLOCK, lambda done: None)
+    parts = []
+    for done in range(0, lengths.draws, BLOCK):
+        progress("Sampling again", done, lengths.draws)
+        info = yield from chains.run(BLOCK * thinning, lambda done: None)
+        parts.append([x[:, ::thinning].copy() for x in info])
+    info = PseudoMarginalInfo(*(np.concatenate(x, axis=1) for x in zip(*parts, strict=True)))
+    return _as_draws(info, lengths, bool(target.num_auxiliary), True)
 
 
 mixed = functools.partial(_metropolis, SWEEP)

@@ -98,7 +98,7 @@ def spread(draws: np.ndarray, distinct: int, guess: np.ndarray) -> np.ndarray:
     )
 
 
-def _fitted(
+def fitted(
     draws: np.ndarray, guess: np.ndarray, most: int, rng: np.random.Generator
 ) -> tuple[list[Component], tuple[np.ndarray, np.ndarray]]:
     """A Gaussian mixture by EM, with as many components as the distinct draws support; and their
@@ -120,22 +120,22 @@ def _fitted(
         roots = np.linalg.cholesky((scatter + 0.5 * np.eye(d)) / (sizes + 0.5)[:, None, None])
         distances = ((offsets @ np.linalg.inv(roots).swapaxes(1, 2)) ** 2).sum(axis=-1)
         logs = (np.log(sizes) - np.linalg.slogdet(roots)[1])[:, None] - distances / 2
-    fitted = [
+    components = [
         (s / n, centre + axes @ m, axes @ r) for s, m, r in zip(sizes, means, roots, strict=True)
     ]
-    return fitted, (centre, axes)
+    return components, (centre, axes)
 
 
-def _by_mode(
+def by_mode(
     draws: np.ndarray, modes: Sequence[Mode], most: int, rng: np.random.Generator
 ) -> tuple[list[Component], tuple[np.ndarray, np.ndarray]]:
     """Each mode's draws are fitted apart: together, narrow peaks far apart would be blurred."""
     if len(modes) == 1:
-        return _fitted(draws, modes[0].axes, most, rng)
+        return fitted(draws, modes[0].axes, most, rng)
     nearest = nearest_mode(modes, draws := draws[:: 1 + len(draws) // 12_000])
     shares = np.bincount(nearest, minlength=len(modes)) / len(draws)
     fits = [
-        (share, *_fitted(draws[nearest == k], modes[k].axes, round(share * most) or 1, rng))
+        (share, *fitted(draws[nearest == k], modes[k].axes, round(share * most) or 1, rng))
         for k, share in enumerate(shares)
         if share
     ]
@@ -145,12 +145,12 @@ def _by_mode(
 
 def cover_of(draws: np.ndarray, modes: Sequence[Mode], rng: np.random.Generator) -> list[Component]:
     """Lightly weighted components for draws of a flattened posterior."""
-    components = _by_mode(draws, modes, _COVERING, rng)[0]
+    components = by_mode(draws, modes, _COVERING, rng)[0]
     return [(_COVERING_SHARE * weight, mean, axes) for weight, mean, axes in components]
 
 
 def from_draws(
     draws: np.ndarray, modes: Sequence[Mode], kept: list[Component], rng: np.random.Generator
 ) -> Mixture:
-    components, overall = _by_mode(draws, modes, _FITTED, rng)
+    components, overall = by_mode(draws, modes, _FITTED, rng)
     return _mixture(components + kept, overall)
