@@ -4,6 +4,7 @@ import functools
 import re
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 
@@ -12,6 +13,7 @@ from jaxcarma.fitting import run
 from jaxcarma.fitting.methods import spectral, subsampled
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood import estimator
+from jaxcarma.likelihood.filtering import smoother
 from jaxcarma.likelihood.observations import standardise
 from jaxcarma.likelihood.spectral import circulant, spectra
 from jaxcarma.runtime import backend
@@ -62,9 +64,30 @@ def test_the_subsampler_exports_for_cuda(x64, accelerator, K):
 
 def test_exact_and_kalman_chains_export_for_cuda(x64, accelerator):
     series, space, _ = pieces(None)
-    assert series.kalman.parallel
+    assert series.kalman.options.parallel
     for likelihood in (circulant.every_frequency(series.fourier), series.kalman):
         assert_exports(chains.advance, *block_arguments(Target(space, likelihood)))
+
+
+def depth(jaxpr):
+    """Serial steps, where a loop whose length depends on the data counts once."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = [depth(one) for one in jax.extend.core.jaxprs_in_params(equation.params)]
+        steps = equation.params.get("length", 1) if equation.primitive.name == "scan" else 0
+        steps = 0 if equation.params.get("unroll", 1) in (0, steps) else steps
+        total += steps * max([*inner, 1]) if steps else max(inner, default=0)
+    return total
+
+
+def test_the_filters_serial_depth_grows_as_the_square_root(x64, accelerator):
+    model = jc.CARMA([1.0, 2.0])
+    for n in (10_000, 1_000_000):
+        times = np.cumsum(np.random.default_rng(0).exponential(0.1, n))
+        data = jc.likelihood.kalman(np.zeros(n), times=times)
+        for function in (lambda data, model: data(model), smoother.smooth):
+            # Each of its four or five passes takes sqrt(5 N) steps.
+            assert np.sqrt(n) < depth(jax.make_jaxpr(function)(data, model).jaxpr) < 16 * np.sqrt(n)
 
 
 @pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")

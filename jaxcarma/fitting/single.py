@@ -95,8 +95,8 @@ def fit(
         order: (p, q), or "auto" for the best by BIC up to ``max_p``.
         times: Each value's time, in place of ``delta``.
         yerr: The standard deviations of known measurement errors.
-        method: "auto", "subsample", "whittle", "kalman", "exact", "debiased" or
-            "debiased-subsample". docs/methods.md helps to choose.
+        method: "auto", "subsample", "whittle", "kalman", "kalman-subsample", "exact",
+            "debiased" or "debiased-subsample". docs/methods.md helps to choose.
         K: None for the exact aliased spectrum; an integer for the paper's sum over |j| <= K.
         chains: The number of chains.
         draws: Kept from each chain; with ``ess``, the most that are.

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import oracles
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from process.harness import REFERENCE, evaluate, quick, second_order, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.filtering import kalman_filter, kalman_scan
+from jaxcarma.likelihood.filtering import forms, kalman_filter, lanes, steady
 from jaxcarma.likelihood.filtering.smoother import smooth
 from jaxcarma.runtime import backend
 
@@ -70,12 +72,14 @@ def test_the_settled_gain_gives_the_dense_density(p, holes, monkeypatch):
     y = jc.simulate(model, 1200, 0.5)
     y[holes] = np.nan
     expected = oracles.dense_log_density(model, 0.5 * np.arange(len(y)), y)
-    data = jc.likelihood.kalman(y, 0.5)
+    data = dataclasses.replace(jc.likelihood.kalman(y, 0.5), settles=True)
     np.testing.assert_allclose(evaluate(data, model), expected, rtol=0, atol=1e-8)
     if p == 2 and holes:
         # The value above did come through the shortcut: spoiling that spoils it.
-        monkeypatch.setattr(kalman_filter, "_run_settled_chunk", lambda m, *a: (m, np.nan, a[-1]))
-        assert np.isnan(quick(lambda m: kalman_filter._filter(data, m, keep=False)[0])(model))
+        monkeypatch.setattr(steady, "_run_settled_chunk", lambda m, *a: (m, np.nan, a[-1]))
+        assert np.isnan(
+            quick(lambda m: steady.run(data.values, None, 0.5, m, keep=False)[0])(model)
+        )
 
 
 SMOOTH = {
@@ -108,7 +112,7 @@ def test_a_masked_value_is_missing_and_nothing_observed_has_density_one():
     np.testing.assert_allclose(evaluate(jc.likelihood.kalman(y, 1.0), model), expected, rtol=1e-12)
 
 
-def assert_smoothed(data, model, times, y, yerr=None):
+def assert_smoothed(data, model, times, y, yerr=None, smoothed=smoothed):
     seen, prior = ~np.isnan(y), oracles.autocovariance(model, times[:, None] - times)
     gain = np.linalg.solve(oracles.covariance(model, times, yerr)[seen][:, seen], prior[seen]).T
     mean, variance = (part[: len(y)] for part in smoothed(data, model))
@@ -145,49 +149,131 @@ def test_smoother_before_inside_and_after_a_very_smooth_series(name):
     np.testing.assert_allclose((found[1] - variance) / model.variance, 0, atol=1e-8)
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
+class TestInBlocks:
+    """Short series are cut into blocks here, as long ones are by default."""
 
+    @pytest.fixture(autouse=True, params=["cpu", "accelerator"])
+    def in_blocks(self, request, monkeypatch):
+        monkeypatch.setattr(lanes, "block_count", lambda *_: 19)
+        if request.param == "accelerator":
+            monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
+        jax.clear_caches()
+        yield
+        jax.clear_caches()
 
-too_smooth = quick(lambda d, m: kalman_scan.is_too_smooth(m, d.values, d.error_variance, d.gaps))
+    def test_untidy_and_very_smooth_series(self):
+        evaluate = quick(lambda data, model: data(model))
+        for rng in map(np.random.default_rng, range(4)):
+            model = random_model(rng, 4)
+            times, y, yerr = untidy_series(rng, model)
+            found = evaluate(jc.likelihood.kalman(y, times=times, yerr=yerr), model)
+            expected = oracles.dense_log_density(model, times, y, yerr)
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+        for name in SMOOTH:
+            data, model, expected = smooth_series(name)
+            np.testing.assert_allclose(evaluate(data, model), expected, rtol=1e-8)
 
-
-@pytest.mark.usefixtures("accelerator")
-class TestAssociativeScan:
-    @pytest.mark.parametrize("seed", range(4))
-    def test_untidy_series(self, seed):
-        rng = np.random.default_rng(seed)
-        model = random_model(rng, 4)
+    @pytest.mark.parametrize("name", SMOOTH)
+    def test_smoother(self, name):
+        (model, delta), run = SMOOTH[name], quick(smooth)
+        y = jc.simulate(model, 209, delta)
+        y[:10] = y[20:190] = y[200:] = np.nan
+        mean, variance = oracles.precise_conditional(model, delta, y)
+        data = jc.likelihood.kalman(y, times=delta * np.arange(209), yerr=0.0)
+        found = np.array(run(data, model))[:, :209][:, np.isnan(y)]
+        np.testing.assert_allclose((found[0] - mean) / np.sqrt(model.variance), 0, atol=1e-8)
+        np.testing.assert_allclose((found[1] - variance) / model.variance, 0, atol=1e-8)
+        rng = np.random.default_rng(0)
+        model = with_noise(random_model(rng, model.order[0]), 0.01)
         times, y, yerr = untidy_series(rng, model)
         data = jc.likelihood.kalman(y, times=times, yerr=yerr)
-        assert data.parallel and not too_smooth(data, model)
-        expected = oracles.dense_log_density(model, times, y, yerr)
-        np.testing.assert_allclose(evaluate(data, model), expected, rtol=0, atol=1e-8)
+        assert_smoothed(data, model, times, y, yerr, run)
 
-    def test_a_smooth_series_falls_back_to_the_sequential_filter(self):
-        data, model, expected = smooth_series("CAR(4)")
-        assert data.parallel and too_smooth(data, model)
-        np.testing.assert_allclose(evaluate(data, model), expected, rtol=1e-8)
+    @pytest.mark.parametrize("errors", [0.1, 0.0], ids=["plain", "factored"])
+    def test_gradient_in_the_model_and_the_times(self, errors, monkeypatch):
+        rng = np.random.default_rng(0)
+        times, y = np.cumsum(rng.uniform(0.2, 1.0, 40)), rng.standard_normal(40)
+        direction, model = rng.uniform(-1, 1, 40), jc.CARMA([2.0, 1.0], [1.0], mean=0.3)
+        if not errors:
+            monkeypatch.setattr(
+                forms.Plain, "factors", lambda x, hints: forms.factorise(x * np.nan, hints)
+            )
 
-    def test_values_and_gradients_of_a_batch_across_blocks(self, monkeypatch):
-        monkeypatch.setattr(kalman_scan, "_BLOCK", 100)
-        models = jc.CARMA([[0.5], [2.0], [1e-9]], mean=0.2)
-        y = jc.simulate(jc.CARMA([1.0]), 350)
-        mapped = quick(jax.vmap(jax.value_and_grad(lambda m, data: data(m)), (0, None)))
+        def ours(model, times):
+            return jc.likelihood.kalman(y, times=times, yerr=errors)(model)
 
-        def markov(rate):
-            decay, variance = np.exp(-rate), -np.expm1(-2 * rate) / (2 * rate)
-            squares = ((y[1:] - 0.2 - decay * (y[:-1] - 0.2)) ** 2).sum() / variance
-            first = np.log(np.pi / rate) + 2 * rate * (y[0] - 0.2) ** 2
-            return -(first + squares + (len(y) - 1) * np.log(2 * np.pi * variance)) / 2
+        def dense(step):
+            moved = jc.CARMA([2.0 + step, 1.0], [1.0 - step], mean=0.3)
+            return oracles.dense_log_density(
+                moved, times + step * direction, y, np.full(40, errors)
+            )
 
-        # The last model is too smooth, and takes its whole batch to the sequential filter.
-        for rows in ([0, 1], [0, 2]):
-            batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows], models)
-            values, slopes = mapped(batch, jc.likelihood.kalman(y, 1.0))
-            np.testing.assert_allclose(values, [markov(a) for a in batch.alpha[:, 0]], rtol=1e-10)
-            np.testing.assert_allclose(slopes.alpha[0], markov(0.5 + 1e-20j).imag / 1e-20, 1e-8)
+        # At this model the roots repeat, and one cancels beta's.
+        slopes, in_times = quick(jax.grad(ours, (0, 1)))(model, times)
+        found = slopes.alpha[0] - slopes.beta[0] + in_times @ direction
+        assert found == pytest.approx((dense(1e-5) - dense(-1e-5)) / 2e-5, rel=1e-6)
+
+
+def test_models_and_series_share_lanes_under_nested_vmap():
+    rng = np.random.default_rng(0)
+    models = [with_noise(random_model(rng, 2), 0.01) for _ in range(5)] + [SMOOTH["CAR(2)"][0]]
+    series = [untidy_series(rng, models[0]) for _ in range(2)]
+    every = [jc.likelihood.kalman(y, times=times, yerr=yerr) for times, y, yerr in series]
+    batch = jax.tree.map(lambda *x: np.reshape(x, (2, 3, *np.shape(x[0]))), *models)
+    over_models = jax.vmap(jax.vmap(lambda data, model: data(model), (None, 0)), (None, 0))
+    found = quick(jax.vmap(over_models, (0, None)))(
+        jax.tree.map(lambda *x: np.stack(x), *every), batch
+    )
+    expected = [[oracles.dense_log_density(model, *one) for model in models] for one in series]
+    np.testing.assert_allclose(found.reshape(2, 6), expected, rtol=1e-9)
+
+
+def test_each_value_may_have_an_observation_row_of_its_own():
+    rng = np.random.default_rng(0)
+    model, gains = random_model(rng, 2), rng.uniform(-2, 2, 209)
+    times, y, yerr = untidy_series(rng, model)
+    data = jc.likelihood.kalman(y - model.mean, times=times, yerr=yerr)
+
+    def deviance(data, model):
+        system = kalman_filter.system_of(model)
+        rows = np.pad(gains, (0, 47))[None, :, None] * system.row
+        system = system._replace(mean=0 * system.mean)
+        return lanes.deviances(system, data.in_lanes()._replace(rows=rows), data.options)[0, 0]
+
+    scaled = model.mean + (y - model.mean) / gains
+    expected = oracles.dense_log_density(model, times, scaled, yerr / abs(gains))
+    expected -= np.log(abs(gains[~np.isnan(y)])).sum()
+    assert -quick(deviance)(data, model) / 2 == pytest.approx(expected, abs=1e-8)
+
+
+def test_blocks_of_time_add_up_to_the_density_and_have_its_derivatives():
+    rng = np.random.default_rng(0)
+    times, yerr = np.cumsum(rng.exponential(1.0, 403)), rng.uniform(0.1, 0.3, 403)
+    y = np.where(np.arange(403) % 17 == 3, np.nan, rng.standard_normal(403))
+
+    def model_of(x):
+        return jc.CARMA(x[:1], sigma2=x[1])
+
+    def dense(rate):
+        return oracles.dense_log_density(jc.CARMA([rate], sigma2=2.0), times, y, yerr)
+
+    made = jc.likelihood.kalman_subsampled(
+        y,
+        None,
+        model_of,
+        np.array([1.0, 2.0]),
+        times=times,
+        yerr=yerr,
+        groups=8,
+        subsample_size=8,
+        overlap=40,
+    )
+    down, here, up = map(dense, (0.999, 1.0, 1.001))
+    assert made.total.value == pytest.approx(here, abs=1e-8)
+    assert made.total.gradient[0] == pytest.approx((up - down) / 2e-3, rel=1e-5)
+    assert made.total.hessian[0, 0] == pytest.approx((up + down - 2 * here) / 1e-6, rel=1e-5)
+    each_once = (np.arange(8) + 0.5) / 8
+    assert made.unbiased(np.array([1.7, 2.0]), each_once)[0] == pytest.approx(dense(1.7), abs=1e-8)
 
 
 def test_reproduces_the_published_fit_to_the_asthma_series(real_data):
