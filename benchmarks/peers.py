@@ -62,8 +62,11 @@ def _terms(model: jc.CARMA) -> tuple[np.ndarray, np.ndarray]:
     return z[z.imag >= 0], (weights * (1 + (z.imag > 0)))[z.imag >= 0]
 
 
-def celerite(y: np.ndarray, delta: float) -> Callable[[jc.CARMA], float]:
-    times, terms = delta * np.arange(len(y)), celerite2.terms
+def celerite(
+    y: np.ndarray, delta: float = 1.0, times: Any = None, yerr: Any = None
+) -> Callable[[jc.CARMA], float]:
+    times, terms = delta * np.arange(len(y)) if times is None else times, celerite2.terms
+    diag = None if yerr is None else yerr**2
     process = celerite2.GaussianProcess(terms.RealTerm(a=1.0, c=1.0))
 
     def log_likelihood(model: jc.CARMA) -> float:
@@ -74,21 +77,35 @@ def celerite(y: np.ndarray, delta: float) -> Callable[[jc.CARMA], float]:
             for z, w in zip(*_terms(model), strict=True)
         ]
         process.kernel = terms.TermSum(*parts) if len(parts) > 1 else parts[0]
-        process.compute(times, check_sorted=False, quiet=True)
+        process.compute(times, diag=diag, check_sorted=False, quiet=True)
         return process.log_likelihood(y)
 
     return log_likelihood
 
 
-def tiny(y: np.ndarray, delta: float) -> Callable[[jc.CARMA], Any]:
-    @jax.jit
-    def compiled(alpha: Any, beta: Any, times: Any, y: Any) -> Any:
-        kernel = tinygp.kernels.quasisep.CARMA(alpha, beta)
-        return tinygp.GaussianProcess(kernel, times, diag=0.0, assume_sorted=True).log_probability(
-            y
-        )
+def damped_walk(times: np.ndarray, y: np.ndarray, yerr: np.ndarray) -> Callable[..., float]:
+    """celerite2's CARMA(1,0), of the logs of the rate and the variance, and the mean."""
+    process, diag = celerite2.GaussianProcess(celerite2.terms.RealTerm(a=1.0, c=1.0)), yerr**2
 
-    data = jnp.asarray(delta * np.arange(len(y))), jnp.asarray(y)
+    def log_likelihood(log_rate: float, log_variance: float, mean: float) -> float:
+        process.kernel = celerite2.terms.RealTerm(a=np.exp(log_variance), c=np.exp(log_rate))
+        process.compute(times, diag=diag, check_sorted=False, quiet=True)
+        return process.log_likelihood(y - mean)
+
+    return log_likelihood
+
+
+def tiny(
+    y: np.ndarray, delta: float = 1.0, times: Any = None, yerr: Any = 0.0, gradient: bool = False
+) -> Callable[[jc.CARMA], Any]:
+    def value(alpha: Any, beta: Any, times: Any, y: Any, diag: Any) -> Any:
+        kernel = tinygp.kernels.quasisep.CARMA(alpha, beta)
+        process = tinygp.GaussianProcess(kernel, times, diag=diag, assume_sorted=True)
+        return process.log_probability(y)
+
+    compiled = jax.jit(jax.value_and_grad(value, (0, 1)) if gradient else value)
+    times = delta * np.arange(len(y)) if times is None else times
+    data = jnp.asarray(times), jnp.asarray(y), jnp.asarray(yerr**2)
     return lambda m: compiled(m.alpha[::-1], np.sqrt(m.sigma2) * np.append(1, m.beta), *data)
 
 

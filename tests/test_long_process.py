@@ -20,8 +20,9 @@ linux = pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts 
 
 
 def mappings():
+    """Of machine code. The heap's come and go with the threads."""
     gc.collect()
-    return len(Path("/proc/self/maps").read_text().splitlines())
+    return Path("/proc/self/maps").read_text().count(" r-xp ")
 
 
 def test_a_density_that_reads_a_changed_variable_is_traced_again():
@@ -58,23 +59,22 @@ def test_new_lengths_add_no_mappings():
     fit(300)
     before = mappings()
     assert [fit(n) for n in range(200, 300, 10)] == [0] * 10
-    assert mappings() < before + 100
+    assert mappings() <= before
 
 
 @linux
 def test_programs_that_leave_memory_free_their_mappings(monkeypatch):
     monkeypatch.setattr(programs, "MOST_IN_MEMORY", 20)
     monkeypatch.setattr(programs, "_in_memory", type(programs._in_memory)())
-    program = programs.Program(lambda x: jnp.cumsum(jnp.exp(x)) / x.sum())
 
-    def growth(sizes):
+    def growth(factors):
         before = mappings()
-        for size in sizes:
-            program(np.ones(size))
+        for factor in factors:
+            programs.Program(lambda x, factor=factor: factor * jnp.exp(x))(np.ones(3))
         return mappings() - before
 
-    while_filling = growth(range(2, 22))
-    assert growth(range(22, 82)) < while_filling / 3
+    assert growth(range(2, 22)) >= 20
+    assert growth(range(22, 62)) <= 0
 
 
 @pytest.mark.parametrize(

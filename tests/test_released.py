@@ -87,7 +87,7 @@ numpyro.CARMADistribution.sample(key, sample_shape=())
 numpyro.CARMADistribution.log_prob(value, intermediates=None)
 numpyro.default_prior(y, delta=None, *, order, times=None, noise=False, mean=True)
 numpyro.stable_polynomial(x)
-data.log_squared_returns(prices, *, times=None, absent="fill")
+data.log_squared_returns(prices, *, times=None, absent=None)
 """
 CALLS = SIGNATURES.replace("\n    ", " ").strip().splitlines()
 
@@ -187,7 +187,7 @@ def test_the_default_prior_keeps_its_methods():
 
 
 # Each flag with its default, if it has one. A leading ! marks a flag that is required.
-READING = """--column --time --yerr --delta --transform --absent=fill --missing --duplicates
+READING = """--column --time --yerr --delta --transform --absent --missing --duplicates
     --decimal --date-order --time-unit --timezone --weekends --encoding --sheet"""
 FITTING = """--order=2,1 --max-p=3 --method=auto --K --chains=4 --seed=0 --noise=False
     --calibrate=False --prior=default --sampler=mixed --groups --subsample-size"""

@@ -206,6 +206,17 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path):
             jc.load(tmp_path / f"{name}.nc")
 
 
+def test_format_version_2_opens():
+    path = VERSION_1.with_name("posterior-v2.nc")
+    old = jc.load(path)
+    with xr.open_datatree(path, engine="h5netcdf") as raw:
+        assert raw.attrs["format_version"] == 2
+        np.testing.assert_array_equal(old.draws["alpha"], raw["posterior"]["alpha"])
+    assert [finding.code for finding in old.findings][:1] == ["pooled_groups"]
+    assert old.findings[0].values["column"] == "fid" and set(old.series.labels["fid"]) == {"1", "2"}
+    assert old.series.findings[0] == old.findings[0] and len(old.forecast(2).sd) == 2
+
+
 def test_format_version_1_opens():
     old = jc.load(VERSION_1)
     with xr.open_datatree(VERSION_1, engine="h5netcdf") as raw:

@@ -11,6 +11,7 @@ import scipy.stats
 import jaxcarma as jc
 from jaxcarma.fitting import aliases
 from jaxcarma.fitting.methods import kalman_subsampled
+from jaxcarma.runtime.programs import one_call
 from jaxcarma.runtime.progress import silent
 from jaxcarma.runtime.pytree import pytree
 from jaxcarma.sampling import metropolis, tempering
@@ -120,7 +121,7 @@ def test_a_period_far_below_the_gaps_is_found_unless_min_period_forbids_it():
     post = fit({"y": series}, order=(2, 0))
     assert post.time_scales()["period"][0] == pytest.approx(0.310, abs=0.001)
     assert post.findings == []
-    assert fit({"y": series}, order=(2, 0), min_period=0.6).time_scales()["period"][0] > 0.4
+    assert fit({"y": series}, order=(2, 0), min_period=0.6).time_scales()["period"][0] > 0.6
     with pytest.raises(jc.InputError, match="min_period is 1e\\+06, and the series spans"):
         fit({"y": series}, min_period=1e6)
 
@@ -152,7 +153,8 @@ def test_tempering_weighs_what_stuck_chains_could_not():
         Mode(np.zeros(2), 1.9, np.diag([0.3, 0.1])),
     ]
     stuck = np.array([modes[k].draws(rng, 5000) for k in (0, 0, 0, 1)])
-    draws = tempering.sample(BananaAndSpike(), modes, stuck, 250, rng, silent).positions
+    with one_call():
+        draws = tempering.sample(BananaAndSpike(), modes, stuck, 250, rng, silent).positions
     on_ridge = draws[..., 1] > -2
     assert draws.shape == stuck.shape and on_ridge.mean(axis=1) == pytest.approx(0.7, abs=0.03)
     assert draws[on_ridge][:, 0].std() == pytest.approx(1, abs=0.03)

@@ -88,10 +88,10 @@ def _climb(
     search: Search,
     target: Target,
     known: list[Mode],
-    period: float | None,
+    sampling: float | None,
     rng: np.random.Generator,
 ) -> list[Mode]:
-    """``period`` is the sampling's, as a frequency."""
+    """``sampling`` is the frequency at which the times repeat."""
     observations, space = search.observations, target.space
     assert isinstance(space, CarmaSpace)
     reach, span = math.exp(space["alpha"].fastest), observations.span
@@ -108,14 +108,16 @@ def _climb(
     errors = innovations.residuals(observations, space.model(known[0].position))
     peaks = np.append(*(_peaks(observations, x, reach) for x in (observations.values, errors)))
     roots = (1j * peaks[:, None] - np.geomspace(1 / span, reach / 200, 4)).ravel()
-    if period is not None:
+    if sampling is not None:
         # A broad resonance makes no single high peak in a periodogram.
         roots = np.append(roots, 1j * np.linspace(0, reach, _GRID) - reach / _GRID)
     found = tried(roots, known[0].position, known, 1.0)
-    for _ in range(_ROUNDS if period is not None else 0):
+    if sampling is None:
+        return found
+    for _ in range(_ROUNDS):
         best = found[0]
         root = complex(resonance(space, best.position))
-        shifts = np.arange(-2 * CYCLES_RESOLVED, 2 * CYCLES_RESOLVED + 1) * period
+        shifts = np.arange(-2 * CYCLES_RESOLVED, 2 * CYCLES_RESOLVED + 1) * sampling
         aliases = root.real + 1j * np.abs(root.imag + shifts[shifts != 0])
         found = tried(aliases, best.position, found, float(space.process(best.position).variance))
         if found[0].log_density < best.log_density + 0.5:
@@ -132,15 +134,15 @@ def extended(
     posterior. So a fit without one is not changed.
     """
     space, times = search.space, search.observations.times
-    period = 2 * math.pi if times is None else sampling_frequency(times)
+    sampling = 2 * math.pi if times is None else sampling_frequency(times)
     usual = math.exp(space["alpha"].fastest)
-    if period is None or search.settings.min_period or CYCLES_RESOLVED * period <= usual:
-        return target, _climb(search, target, known, period, rng)
-    wide = dataclasses.replace(target, space=space.reaching(CYCLES_RESOLVED * period))
+    if sampling is None or search.settings.min_period or CYCLES_RESOLVED * sampling <= usual:
+        return target, _climb(search, target, known, sampling, rng)
+    wide = dataclasses.replace(target, space=space.reaching(CYCLES_RESOLVED * sampling))
     positions = np.array([mode.position for mode in known])
     heights = log_densities(wide, positions)
     moved = [mode._replace(log_density=x) for mode, x in zip(known, heights, strict=True)]
-    found = _climb(search, wide, sorted(moved, key=lambda mode: -mode.log_density), period, rng)
+    found = _climb(search, wide, sorted(moved, key=lambda mode: -mode.log_density), sampling, rng)
     roots = resonance(space, positions := np.array([mode.position for mode in found]))
     beyond = (roots.imag > usual) & (roots.imag > -2 * roots.real)
     masses = np.exp((logs := np.array([mode.log_mass for mode in found])) - logs.max())

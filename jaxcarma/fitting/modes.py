@@ -165,9 +165,8 @@ def _hopped(search: Search, target: Target, modes: list[Mode], n: int, rng: Any)
 
 def _on_the_first(target: Target, count: int) -> Target:
     """The same compiled code, on the series' first values alone."""
-    return dataclasses.replace(
-        target, likelihood=dataclasses.replace(target.likelihood, count=count)
-    )  # type: ignore[type-var]
+    data: Any = target.likelihood
+    return dataclasses.replace(target, likelihood=dataclasses.replace(data, count=count))
 
 
 def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:

@@ -80,7 +80,8 @@ def space_for(observations: Observations, order: tuple[int, int], settings: Sett
             f"min_period is {settings.min_period:g}, and the series spans {span:g}. It must be "
             f"shorter than that, by a factor of at most {_MOST_CYCLES:,}. Check its unit."
         )
-    return space.reaching(2 * np.pi * observations.units.delta / settings.min_period)
+    highest = 2 * np.pi * observations.units.delta / settings.min_period
+    return dataclasses.replace(space.reaching(highest), highest=highest)
 
 
 def require_suitable(observations: Observations, method: str) -> None:

@@ -23,6 +23,8 @@ from jaxcarma.runtime.pytree import pytree
 
 Position = Float[AnyArray, "*batch axis"]
 
+_WALL = 0.005
+"""The relative width of the prior's edge at min_period."""
 _LARGEST_SHARED_P = 4
 """Above this, the padding of a small q would cost more time than compiling its own programs."""
 
@@ -34,6 +36,9 @@ class CarmaSpace(Space):
     """The user's priors, in the user's units. Any other parameter has the default."""
     weight: Float[AnyArray, ""]
     """One; or zero, to maximise the likelihood alone with the same compiled code."""
+
+    highest: Float[AnyArray, ""] = math.inf
+    """The frequency at which the links between alpha's states, and so its resonances, end."""
 
     @property
     def order(self) -> tuple[int, int]:
@@ -77,7 +82,8 @@ class CarmaSpace(Space):
                 total += block.log_prior(x, values)
             if block.limit < math.inf:
                 excess += (jax.nn.relu(jnp.abs(x) - block.limit) ** 2).sum()
-        return jnp.where(self.weight > 0, total, 0) - excess
+        beyond = jax.nn.relu(coordinates["alpha"][1:] - jnp.log(self.highest))
+        return jnp.where(self.weight > 0, total, 0) - excess - ((beyond / _WALL) ** 2).sum() / 2
 
     def barrier(self, position: Position) -> Array:
         if not self.given:

@@ -49,7 +49,7 @@ def rivals(modes: Sequence[Mode]) -> list[Mode]:
 
 
 def nearest_mode(modes: Sequence[Mode], positions: np.ndarray) -> np.ndarray:
-    """For each position, the mode whose Laplace approximation is highest there, with heavy tails."""
+    """For each position, the mode whose heavy-tailed approximation is highest there."""
     white = [np.linalg.solve(mode.axes, (positions - mode.position).T) for mode in modes]
     falls = [np.log1p((x**2).sum(axis=0) / 10) * (10 + len(x)) / 2 for x in white]
     return np.argmax([mode.log_density - x for mode, x in zip(modes, falls, strict=True)], axis=0)

@@ -20,15 +20,15 @@ from jaxcarma.runtime.programs import hot_program, in_batches, place
 from jaxcarma.runtime.progress import Progress
 from jaxcarma.sampling import proposal
 from jaxcarma.sampling.chains import Draws
-from jaxcarma.sampling.newton import Mode
+from jaxcarma.sampling.newton import Mode, nearest_mode
 from jaxcarma.sampling.proposal import Component
 from jaxcarma.sampling.target import Target
 
 _KEPT_SHARE = 0.6
 """The effective share of the particles that each rise in the power leaves."""
 _MOVES, _MOST_STAGES = 10, 60
-_SETTLING, _THINNING = 8, 10
-"""At the posterior: the rounds of moves that are dropped, and the moves between kept draws."""
+_SETTLING, _THINNING = 18, 10
+"""At the posterior: the fewest rounds of moves to drop, and the moves between kept draws."""
 _COMPONENTS = 24
 _STEPS = np.array([1.0, 1.0, 0.6, 0.3, 0.1, 0.03])
 """The lengths of the moves, where one is an independent draw."""
@@ -127,6 +127,15 @@ class _Population:
         return accepted / moves
 
 
+def _has_settled(spreads: Float[np.ndarray, "round axis"], count: int) -> bool:
+    """Whether the last third of the rounds agrees with the third before it."""
+    if len(spreads) < _SETTLING:
+        return False
+    third = len(spreads) // 3
+    drift = spreads[-third:].mean(axis=0) - spreads[-2 * third : -third].mean(axis=0)
+    return bool(np.abs(drift).max() < 1 / np.sqrt(count))
+
+
 def sample(
     target: Target,
     modes: Sequence[Mode],
@@ -140,17 +149,17 @@ def sample(
     The reference holds the known modes too, or a narrow one would be lost on the way.
     """
     (runs, wanted, d), flat = earlier.shape, earlier.reshape(-1, earlier.shape[-1])
-    known, (_, axes) = proposal.by_mode(flat, modes, _COMPONENTS // 2, rng)
+    known = proposal.by_mode(flat, modes, _COMPONENTS // 2, rng)[0]
     broad = (1.0, flat.mean(axis=0), np.linalg.cholesky(2 * np.cov(flat.T) + np.eye(d)))
     wider = [(weight, mean, 1.5 * own) for weight, mean, own in known]
     reference = Gaussians.of([broad, *proposal.laplace_components(modes, 0.3), *wider])
     population, history = _Population(target, reference, runs * particles, rng), []
 
     def refitted() -> Gaussians:
+        """Each component has a wider copy, which lets the particles reach further into a tail."""
         history.append(population.particles)
-        return Gaussians.of(
-            proposal.fitted(np.concatenate(history[-3:]), axes, _COMPONENTS, rng)[0]
-        )
+        fitted = proposal.by_mode(np.concatenate(history[-3:]), modes, _COMPONENTS, rng)[0]
+        return Gaussians.of(fitted + [(w / 2, mean, 2 * own) for w, mean, own in fitted])
 
     while population.power < 1:
         progress("Tempering", int(100 * population.power), 100)
@@ -159,8 +168,13 @@ def sample(
             1.0 if last else _next_power(population.power, population.logs[1]), runs
         )
         population.move(refitted(), _MOVES)
-    for _ in range(_SETTLING):
+    # Tempering leaves the tails too light, so the moves go on until the spread stops growing.
+    spreads: list[np.ndarray] = []
+    while len(spreads) < _MOST_STAGES and not _has_settled(np.array(spreads), len(history[0])):
         population.move(fitted := refitted(), _MOVES)
+        nearest = nearest_mode(modes, population.particles)
+        offsets = population.particles - np.array([mode.position for mode in modes])[nearest]
+        spreads.append(np.log(np.abs(offsets).mean(axis=0)))
     kept, each = [], -(-wanted // particles)
     for done in range(each):
         progress("Sampling again", done, each)

@@ -232,7 +232,7 @@ def test_each_value_may_have_an_observation_row_of_its_own():
     rng = np.random.default_rng(0)
     model, gains = random_model(rng, 2), rng.uniform(-2, 2, 209)
     times, y, yerr = untidy_series(rng, model)
-    data = jc.likelihood.kalman(y - model.mean, times=times, yerr=yerr)
+    data = jc.likelihood.kalman(gains * (y - model.mean), times=times, yerr=abs(gains) * yerr)
 
     def deviance(data, model):
         system = kalman_filter.system_of(model)
@@ -240,8 +240,7 @@ def test_each_value_may_have_an_observation_row_of_its_own():
         system = system._replace(mean=0 * system.mean)
         return lanes.deviances(system, data.in_lanes()._replace(rows=rows), data.options)[0, 0]
 
-    scaled = model.mean + (y - model.mean) / gains
-    expected = oracles.dense_log_density(model, times, scaled, yerr / abs(gains))
+    expected = oracles.dense_log_density(model, times, y, yerr)
     expected -= np.log(abs(gains[~np.isnan(y)])).sum()
     assert -quick(deviance)(data, model) / 2 == pytest.approx(expected, abs=1e-8)
 

@@ -104,7 +104,7 @@ class Plain:
     """It carries I - P, which a step of the stationary process only multiplies by F."""
 
     @staticmethod
-    def covariance(p: int, lanes: int, known: bool) -> Array:
+    def covariance(p: int, lanes: int, known: bool) -> Any:
         return identity(p, lanes) * known
 
     @staticmethod
@@ -145,7 +145,7 @@ class Factored:
     """Thornton's square-root-free filter."""
 
     @staticmethod
-    def covariance(p: int, lanes: int, known: bool) -> Factors:
+    def covariance(p: int, lanes: int, known: bool) -> Any:
         return Factors(identity(p, lanes), jnp.full((p, lanes), 1.0 - known))
 
     @staticmethod

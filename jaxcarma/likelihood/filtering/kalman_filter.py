@@ -64,10 +64,10 @@ class Kalman:
         return None if self.count is None else CHUNK * jnp.arange(len(self.values)) < self.count
 
     def in_lanes(self) -> lanes.Data:
-        arrays = jax.tree.map(
+        values, errors, gaps = jax.tree.map(
             lambda x: jnp.reshape(x, (1, -1)), (self.values, self.error_variance, self.gaps)
         )
-        return lanes.Data(*arrays, count=jax.tree.map(jnp.atleast_1d, self.count))
+        return lanes.Data(values, errors, gaps, used=jax.tree.map(jnp.atleast_1d, self.count))
 
     def history(self, model: CARMA) -> tuple[Innovation, Array]:
         """Each value's prediction about the mean, still padded; and F, one or one for each."""

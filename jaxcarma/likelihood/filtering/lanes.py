@@ -57,7 +57,7 @@ class Data(NamedTuple):
     gaps: Float[Array, "series time"]
     rows: Float[Array, "series time p"] | None = None
     """An observation row for each value, in place of the model's."""
-    count: Int[Array, " series"] | None = None
+    used: Int[Array, " series"] | None = None
     """Any later values, of the series or of a window, are left out and cost no time."""
     uncounted: Int[Array, " series"] | None = None
     """So many of a window's first values only warm the filter up."""
@@ -121,8 +121,8 @@ def _of_models(x: Array, layout: Layout) -> Array:
 def _of_data(x: Array, index: Int[Array, "step series model block"], layout: Layout) -> Array:
     """From (series, time, ...) to (step, ..., lane). The index's later axes may broadcast."""
     index = jnp.clip(index, 0, x.shape[1] - 1) + x.shape[1] * np.arange(len(x))[:, None, None]
-    taken = x.reshape(-1, *x.shape[2:]).at[index]
-    taken = taken.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    flat = x.reshape(-1, *x.shape[2:])
+    taken = flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return _in_lanes(jnp.moveaxis(taken, (1, 2, 3), (-3, -2, -1)), layout)
 
 
@@ -131,9 +131,9 @@ def _in_lanes(x: Array, layout: Layout) -> Array:
 
 
 def _chunks_used(data: Data, layout: Layout) -> Any:
-    if data.count is None:
+    if data.used is None:
         return layout.chunks
-    return -(-batch_max(data.count.max()) // (layout.blocks * layout.steps))
+    return -(-batch_max(data.used.max()) // (layout.blocks * layout.steps))
 
 
 class _Totals(NamedTuple):
@@ -186,7 +186,7 @@ def _run(
         inside = index < length
         if system.first is not None:
             index = time + system.first[..., None]
-            inside = (index >= 0) & (index < length) & (time < data.count[:, None, None])  # type: ignore[index]
+            inside = (index >= 0) & (index < length) & (time < data.used[:, None, None])  # type: ignore[index]
             counted = _in_lanes(time >= data.uncounted[:, None, None], layout)  # type: ignore[index]
 
         def take(x: Array | None) -> Any:
@@ -198,7 +198,7 @@ def _run(
         return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
     def unless_padding(carry: tuple, number: Array) -> tuple:
-        if data.count is None:
+        if data.used is None:
             return chunk(carry, number)
         kept = jax.eval_shape(chunk, carry, number)[1] if keep else None
         spare = carry, jax.tree.map(lambda x: jnp.ones(x.shape), kept)
@@ -287,13 +287,16 @@ def _in_form(form: Form, options: Options, system: System, data: Data) -> tuple[
 
 
 def _deviances(options: Options, system: System, data: Data) -> Float[Array, "series model"]:
-    def careful(system: System, data: Data) -> Array:
-        return _in_form(Factored, options, system, data)[0]
+    def in_form(form: Form) -> Any:
+        return jax.checkpoint(lambda *both: _in_form(form, options, *both)[0])
 
-    quick, roughness = _in_form(Plain, options, system, data)
+    quick, roughness = _in_form(Plain, options, *lax.stop_gradient((system, data)))
     trusted = (roughness <= 0) & jnp.isfinite(quick)
     possible = jnp.isfinite((system.rates + system.row).sum(axis=-1) + system.noise + system.mean)
-    return if_needed((possible & ~trusted).any(), jax.checkpoint(careful), quick, system, data)
+    careful = batch_max((possible & ~trusted).any())
+    # Where the plain form has failed its derivative may be NaN, so only the chosen form has one.
+    plain = in_form(Plain) if options.differentiated else lambda *_: quick
+    return lax.cond(careful, in_form(Factored), plain, system, data)
 
 
 @functools.cache

@@ -44,7 +44,7 @@ def _series(first: Array, next_term: Any, count: int, step: Array, parallel: boo
     def advance(term: Array, k: Array) -> tuple[Array, Array]:
         return next_term(term) / k, term
 
-    terms = lax.scan(advance, first, np.arange(2.0, count + 2), unroll=parallel)[1]
+    terms = lax.scan(advance, first, jnp.arange(2.0, count + 2), unroll=parallel)[1]
     total = terms[-1] * step
     for k in range(count - 2, -1, -1):
         total = (total + terms[k]) * step

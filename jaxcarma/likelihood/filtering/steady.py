@@ -84,7 +84,7 @@ def _of_padding(p: int, keep: bool) -> Innovation | None:
 
 
 def run(
-    values: Float[Array, "row chunk"], needed: Array | None, gap: Array, model: CARMA, keep: bool
+    values: Float[Array, "row chunk"], needed: Array | None, gap: Any, model: CARMA, keep: bool
 ) -> tuple[Array, Innovation, Array]:
     """The deviance; with ``keep``, each value's prediction about the mean; and F."""
     rates, b = ladder(model)

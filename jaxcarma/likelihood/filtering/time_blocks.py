@@ -42,7 +42,7 @@ class BlockTerms:
     def __call__(self, position: Any) -> Callable[[Int[Array, " group"]], Float[Array, " group"]]:
         data, process = self.data.seen_by(self.model_of(position))
         count, uncounted = jnp.atleast_1d(self.overlap + self.length, self.overlap)
-        series = data.in_lanes()._replace(count=count, uncounted=uncounted)
+        series = data.in_lanes()._replace(used=count, uncounted=uncounted)
         system, options = kalman_filter.system_of(process), data.options
 
         def terms(firsts: Array) -> Array:
