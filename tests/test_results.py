@@ -214,7 +214,7 @@ def test_format_version_2_opens():
         np.testing.assert_array_equal(old.draws["alpha"], raw["posterior"]["alpha"])
     assert [finding.code for finding in old.findings][:1] == ["pooled_groups"]
     assert old.findings[0].values["column"] == "fid" and set(old.series.labels["fid"]) == {"1", "2"}
-    assert old.series.findings[0] == old.findings[0] and len(old.forecast(2).sd) == 2
+    assert old.findings[0] in old.series.findings and len(old.forecast(2).sd) == 2
 
 
 def test_format_version_1_opens():

@@ -7,15 +7,19 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
+from numpyro import distributions
 
 import jaxcarma as jc
-from jaxcarma.fitting import aliases
+from jaxcarma.fitting import aliases, run
 from jaxcarma.fitting.methods import kalman_subsampled
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.observations import standardise
 from jaxcarma.runtime.programs import one_call
 from jaxcarma.runtime.progress import silent
 from jaxcarma.runtime.pytree import pytree
 from jaxcarma.sampling import metropolis, tempering
 from jaxcarma.sampling.newton import Mode
+from jaxcarma.sampling.target import Target, log_densities, log_likelihoods
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -186,3 +190,25 @@ def test_the_rr_lyrae_shows_both_periods(real_data):
 def test_the_chains_agree_on_the_asthma_series(real_data):
     post = jc.fit(jc.read_series(real_data("asthma.csv")), order=(4, 3), noise=True, progress=False)
     assert post.summary()["rhat"].max() < 1.01
+
+
+def test_min_period_cuts_the_default_prior_alone():
+    observations = standardise(np.random.default_rng(0).standard_normal(100), 1.0)
+    beyond = np.array([0.0, np.log(2.0), 0.0, 0.0])
+
+    def densities(**settings):
+        space = run.space_for(observations, (2, 0), Settings(**settings))
+        target = Target(space, observations.kalman)
+        return log_densities(target, beyond[None])[0], log_likelihoods(target, beyond[None])[0]
+
+    plain, cut = densities(), densities(min_period=10.0)
+    assert cut[0] < plain[0] - 1000 and cut[1] == plain[1]
+    prior = {"alpha": distributions.Gamma(2.0, 1.0)}
+    assert densities(prior=prior, min_period=10.0) == densities(prior=prior)
+
+
+def test_rival_modes_send_the_subsampler_back_to_the_filter():
+    series = jc.read_series(CASES / "qpo_p0.7.csv", yerr="magerr")
+    post = fit({"y": series}, order=(2, 0), method="kalman-subsample", calibrate=True)
+    assert post.method == "kalman" and "several modes" in post.reason
+    assert found(post, "calibrated_aliases") == {}

@@ -153,6 +153,7 @@ def on_the_model(
     reach = math.exp(drawn.plan.space["alpha"].fastest)
     return [
         *rivals,
+        *[finding("calibrated_aliases")] * (bool(rivals) and search.settings.calibrate),
         *_roots(series, search.observations.span, reach, models.process, looseness),
         *_against_the_prior(search, models),
         *_widths(series, estimates, search.settings.calibrate),

@@ -29,7 +29,7 @@ _SPARSEST = 64
 """The most periods of the sampling in a median gap."""
 _WINDOW_PEAK = (0.3, 0.997)
 """Below, the sampling has no period. Above, it is so regular that aliases cannot be told apart."""
-_MOST_TIMES, _MOST_VALUES = 300, 5000
+_MOST_TIMES, _MOST_VALUES = 300, 100_000
 _PEAKS, _GRID, _CLIMBED, _ROUNDS = 24, 160, 6, 3
 _WORTH_A_WIDER_PRIOR = 0.01
 

@@ -182,7 +182,7 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
     regular = observations.times is None and _stops_at_nyquist(space)
     if observations.irregularity:
         modes = _hopped(search, target, modes, min([*parts, observations.n]), rng)
-    if not regular and space.order[0] > 1:
+    if resonates := not regular and space.order[0] > 1:
         target, modes = aliases.extended(search, target, modes, rng)
     for count in counts[1:]:
         target = _on_the_first(target, count)
@@ -191,6 +191,14 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
         modes = refine(
             target,
             np.concatenate([positions_of(rivals), basins]),
-            min(len(rivals), 3) + (count < length),
+            min(len(rivals), proposal.MOST_MODES) + (count < length),
         )
+    if (
+        parts
+        and resonates
+        and observations.times is not None
+        and aliases.sampling_frequency(observations.times)
+    ):
+        # The whole series may show a fast resonance that its first part does not.
+        target, modes = aliases.extended(search, target, modes, rng)
     return Found(target, *principal(target.space, modes, regular))  # type: ignore[arg-type]

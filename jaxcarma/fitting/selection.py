@@ -94,7 +94,7 @@ def select(
         progress(f"Fitting CARMA({p},{q})", len(found), len(orders))
         inside = [found[o] for o in ((p - 1, q - 1), (p - 1, q), (p, q - 1)) if o in found]
         smaller = [model for one in inside for model in one.models]
-        space = run.space_for(observations, (p, q), settings).without_prior()
+        space = run.space_for(observations, (p, q), settings).flat()
         search = run.search(observations, space, settings, key.child("search", p, q), smaller)
         found[p, q] = _maximise(search, key.child("modes", p, q))
 

@@ -82,8 +82,10 @@ class CarmaSpace(Space):
                 total += block.log_prior(x, values)
             if block.limit < math.inf:
                 excess += (jax.nn.relu(jnp.abs(x) - block.limit) ** 2).sum()
-        beyond = jax.nn.relu(coordinates["alpha"][1:] - jnp.log(self.highest))
-        return jnp.where(self.weight > 0, total, 0) - excess - ((beyond / _WALL) ** 2).sum() / 2
+        if "alpha" not in self.given:
+            beyond = jax.nn.relu(coordinates["alpha"][1:] - jnp.log(self.highest))
+            excess += ((beyond / _WALL) ** 2).sum() / 2
+        return jnp.where(self.weight > 0, total, 0) - excess
 
     def barrier(self, position: Position) -> Array:
         if not self.given:
@@ -93,6 +95,10 @@ class CarmaSpace(Space):
         return jnp.where(self.weight > 0, walls, 0)
 
     def without_prior(self) -> CarmaSpace:
+        return dataclasses.replace(self, weight=0.0, highest=math.inf)
+
+    def flat(self) -> CarmaSpace:
+        """For a search without a prior, which still ends at min_period."""
         return dataclasses.replace(self, weight=0.0)
 
     def with_default_prior(self) -> CarmaSpace:

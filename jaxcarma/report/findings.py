@@ -80,7 +80,8 @@ def _near_unit_root(duration: str | None) -> str:
 def _unused_option(method: str, options: list[str]) -> str:
     return (
         f'The method that ran, "{method}", makes no use of {" or ".join(options)}. To use what '
-        'you gave, name method="subsample".'
+        'you gave, name a method that takes it: "subsample", or "kalman-subsample" if the series '
+        "is irregular."
     )
 
 
@@ -177,6 +178,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
     ),
     "calibration_failed": (
         "The scores at the mode are not finite, so the draws are not calibrated."
+    ),
+    "calibrated_aliases": (
+        "Calibration treats the aliases as one posterior, so the width of each period is not "
+        "calibrated. Choose one with min_period or a prior for alpha, and fit again."
     ),
     "rough_calibration": (
         "The series is short against the model's memory, so the calibration misses the slowest "

@@ -112,12 +112,6 @@ _lock = threading.Lock()
 _in_memory: collections.OrderedDict[tuple, Future] = collections.OrderedDict()
 
 
-def forget() -> None:
-    """Drop the programs in memory. Those on disk stay."""
-    with _lock:
-        _in_memory.clear()
-
-
 def compile_with(lowered: Any, options: tuple) -> Any:
     """Compile with XLA options, less any that this version of XLA has dropped."""
     wanted = {name: value for name, value in options if name not in _refused_options}

@@ -40,6 +40,7 @@ _USUAL_WINDOW = 1024
 _WORTHWHILE = 0.4
 """The share of the filter's work above which "auto" would rather not subsample."""
 _MOST_RESIZES = 2
+_NEGLIGIBLE_MASS = 0.002
 
 
 class Design(NamedTuple):
@@ -150,6 +151,11 @@ def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> P
 
 def build(search: Search, name: str, key: Key) -> Plan:
     plan = modes.in_time_domain(search, search.observations.kalman, key).plan(name)
+    best, *others = plan.modes
+    # Control variates serve one mode, and would keep the chains out of any other.
+    if any(mode.log_mass > best.log_mass + math.log(_NEGLIGIBLE_MASS) for mode in others):
+        return _in_full(plan, "the posterior has several modes")
+    plan = dataclasses.replace(plan, modes=[best])
     steps = sizing.test_points(plan.modes, key.child("sizing").generator())
     return _estimated(
         search, plan, np.concatenate([steps, -steps[: plan.space.size]]), _SHORTEST_OVERLAP
