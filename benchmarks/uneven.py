@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import functools
 import time
+from collections.abc import Iterator
+from typing import Any
 
 import cases
 import emcee
@@ -35,28 +37,41 @@ def at_poisson_times(model: jc.CARMA, n: int) -> dict:
     return observed(model, np.cumsum(rng.exponential(DELTA, n)), 0.1, rng)
 
 
-def evaluations(options: argparse.Namespace) -> list[harness.Row]:
-    rows = []
+def _each_order(options: argparse.Namespace) -> Iterator[tuple[jc.CARMA, dict, Any]]:
     for model in [CARMA21, cases.CARMA31, cases.CARMA52][: 1 if options.quick else None]:
         series = at_poisson_times(model, cases.length(options) - 1)
-        data = place(jc.likelihood.kalman(**series))
-        ours = jax.jit(lambda model, data: data(model))
+        yield model, series, place(jc.likelihood.kalman(**series))
+
+
+def _value(model: jc.CARMA, data: Any) -> Any:
+    return data(model)
+
+
+def evaluations(options: argparse.Namespace) -> list[harness.Row]:
+    rows = []
+    for model, series, data in _each_order(options):
         calls = {
             "celerite2": functools.partial(peers.celerite(**series), model),
-            "value": functools.partial(ours, model, data),
-            "gradient": functools.partial(jax.jit(jax.value_and_grad(ours)), model, data),
-            "tinygp": functools.partial(peers.tiny(**series, gradient=True), model),
+            "ours": functools.partial(jax.jit(_value), model, data),
         }
-        np.testing.assert_allclose(calls["value"](), calls["celerite2"](), rtol=1e-9)
+        np.testing.assert_allclose(calls["ours"](), calls["celerite2"](), rtol=1e-9)
         t = harness.seconds_each(calls, options.quick)
         rows.append(
-            {
-                "p": model.order[0],
-                "seconds": t["value"],
-                "x celerite2": t["celerite2"] / t["value"],
-                "with gradient seconds": t["gradient"],
-                "x tinygp": t["tinygp"] / t["gradient"],
-            }
+            {"p": model.order[0], "seconds": t["ours"], "x celerite2": t["celerite2"] / t["ours"]}
+        )
+    return rows
+
+
+def gradients(options: argparse.Namespace) -> list[harness.Row]:
+    rows = []
+    for model, series, data in _each_order(options):
+        calls = {
+            "tinygp": functools.partial(peers.tiny(**series, gradient=True), model),
+            "ours": functools.partial(jax.jit(jax.value_and_grad(_value)), model, data),
+        }
+        t = harness.seconds_each(calls, quick=True)
+        rows.append(
+            {"p": model.order[0], "seconds": t["ours"], "x tinygp": t["tinygp"] / t["ours"]}
         )
     return rows
 
@@ -145,6 +160,7 @@ def light_curves(options: argparse.Namespace) -> list[harness.Row]:
 def measure(options: argparse.Namespace) -> harness.Tables:
     tables = {
         "One evaluation": evaluations,
+        "Value and gradient": gradients,
         "Compiled fits": fits,
         "Nightly series": nightly,
         "Light curves": light_curves,
