@@ -35,7 +35,9 @@ def _in_a_loop(likelihood: Any, model: jc.CARMA, count: int) -> Any:
 
 
 def looped(likelihood: Any, model: jc.CARMA, count: int = 1) -> Callable[[], Any]:
-    return functools.partial(_in_a_loop, place(likelihood), model, count)
+    """Compiled here, because a program that holds a function from this file is not kept."""
+    arguments = place(likelihood), model, count
+    return functools.partial(_in_a_loop.compile(*arguments), *arguments)
 
 
 def _agree(ours: Any, theirs: Any) -> None:
