@@ -78,9 +78,10 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
 
         plain = _in_user_units(space, found.models)
         draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
-        mode = {name: x[()] for name, x in _in_user_units(space, found.mode).items()}
+        stated = _in_user_units(space, found.mode)
+        mode = Model.from_named({name: x[()] for name, x in stated.items()})
         table, verdict = pool.both(
-            lambda: diagnostics.summarise(draws, mode),
+            lambda: diagnostics.summarise(draws, stated),
             lambda: residuals.judge(series, errors, sum(order), settings.noise),
         )
         findings += advice.on_the_chains(drawn, table, settings)
@@ -90,8 +91,8 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         post = Posterior(
             draws=draws,
             uncalibrated_draws=plain,
-            mode=Model.from_named(mode).process,
-            _rest_of_mode=Model.from_named(mode).others,
+            mode=mode.process,
+            _rest_of_mode=mode.others,
             method=drawn.plan.method,
             reason=drawn.plan.fallback or drawn.plan.reason,
             findings=remedies.as_advice(findings, list(series.findings), fitted),

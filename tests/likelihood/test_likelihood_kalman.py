@@ -11,6 +11,7 @@ from process.harness import REFERENCE, evaluate, quick, second_order, widened
 
 import jaxcarma as jc
 from jaxcarma.likelihood.filtering import forms, kalman_filter, lanes, steady
+from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.smoother import smooth
 from jaxcarma.runtime import backend
 
@@ -238,7 +239,7 @@ def test_each_value_may_have_an_observation_row_of_its_own():
         system = kalman_filter.system_of(model)
         rows = np.pad(gains, (0, 47))[None, :, None] * system.row
         system = system._replace(mean=0 * system.mean)
-        return lanes.deviances(system, data.in_lanes()._replace(rows=rows), data.options)[0, 0]
+        return deviances(system, data.in_lanes()._replace(rows=rows), data.options)[0, 0]
 
     expected = oracles.dense_log_density(model, times, y, yerr)
     expected -= np.log(abs(gains[~np.isnan(y)])).sum()

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcarma.checks import positive_number
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood.filtering import lanes, steady
+from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.kalman_step import Innovation
 from jaxcarma.likelihood.filtering.steady import CHUNK
 from jaxcarma.likelihood.inputs import impossible_if_nan, vector
@@ -86,7 +87,7 @@ def _log_density(data: Kalman, model: CARMA) -> Array:
         deviance = steady.run(data.values, data.needed(), data.gaps, model, keep=False)[0]
         deviance += (~jnp.isnan(data.values)).sum(dtype=float) * math.log(2 * math.pi)
     else:
-        deviance = lanes.deviances(system_of(model), data.in_lanes(), data.options)[0, 0]
+        deviance = deviances(system_of(model), data.in_lanes(), data.options)[0, 0]
     # A NaN mean would otherwise pass for a series with nothing observed.
     return impossible_if_nan(-deviance / 2 + 0 * model.mean)
 

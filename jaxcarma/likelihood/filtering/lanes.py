@@ -15,8 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
 from jaxcarma.likelihood.filtering.forms import (
@@ -24,7 +22,6 @@ from jaxcarma.likelihood.filtering.forms import (
     Form,
     Move,
     Observation,
-    Plain,
     State,
     identity,
 )
@@ -273,7 +270,7 @@ def _in_blocks(form: Form, system: System, data: Data, layout: Layout, options: 
     return totals, *_join(form, ends, totals, layout.blocks, options.hints(system))
 
 
-def _in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Array, Array]:
+def run_in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Array, Array]:
     """The deviance and the roughness."""
     layout = _layout(system, data, options)
     if layout.blocks > 1:
@@ -284,65 +281,6 @@ def _in_form(form: Form, options: Options, system: System, data: Data) -> tuple[
         squares = form.factors(totals.information, Hints(options.parallel)).weights[0]
     deviance, roughness = totals.log_variance + squares, totals.roughness
     return deviance.reshape(layout[:3]).sum(axis=-1), roughness.reshape(layout[:3]).sum(axis=-1)
-
-
-def _deviances(options: Options, system: System, data: Data) -> Float[Array, "series model"]:
-    def in_form(form: Form) -> Any:
-        return jax.checkpoint(lambda *both: _in_form(form, options, *both)[0])
-
-    quick, roughness = _in_form(Plain, options, *lax.stop_gradient((system, data)))
-    trusted = (roughness <= 0) & jnp.isfinite(quick)
-    possible = jnp.isfinite((system.rates + system.row).sum(axis=-1) + system.noise + system.mean)
-    careful = batch_max((possible & ~trusted).any())
-    # Where the plain form has failed its derivative may be NaN, so only the chosen form has one.
-    plain = in_form(Plain) if options.differentiated else lambda *_: quick
-    return lax.cond(careful, in_form(Factored), plain, system, data)
-
-
-@functools.cache
-def _sharing_lanes(options: Options) -> Any:
-    """Under ``vmap`` the batch goes into lanes. JAX would put it first, which vectorises badly."""
-    plain = functools.partial(_deviances, options._replace(differentiated=True))
-    batched = custom_vmap(functools.partial(_deviances, options))
-
-    @batched.def_vmap
-    def into_lanes(size: int, mapped: list, system: System, data: Data) -> tuple[Array, bool]:
-        def widen(x: Array, is_mapped: bool) -> Array:
-            return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
-
-        system = jax.tree.map(widen, system, mapped[0])
-        series, models = system.noise.shape[1:]
-        if any(jax.tree.leaves(mapped[1])):
-            both = system, jax.tree.map(widen, data, mapped[1])
-            found = wrapped(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), both))
-            return found.reshape(size, series, models), True
-        system = jax.tree.map(
-            lambda x: x.swapaxes(0, 1).reshape(series, size * models, *x.shape[3:]), system
-        )
-        return wrapped(system, data).reshape(series, size, models).swapaxes(0, 1), True
-
-    @jax.custom_jvp
-    def wrapped(system: System, data: Data) -> Array:
-        return batched(system, data)
-
-    def push_forward(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        leaves, structure = jax.tree.flatten(primals)
-        moved = {
-            k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
-        }
-
-        def of_moved(own: dict[int, Array]) -> Array:
-            return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
-
-        return jax.jvp(of_moved, [{k: leaves[k] for k in moved}], [moved])
-
-    wrapped.defjvp(push_forward, symbolic_zeros=True)
-    return wrapped
-
-
-def deviances(system: System, data: Data, options: Options) -> Float[Array, "series model"]:
-    """The sum of log(2 pi S) + e^2 / S over the innovations e and their variances S."""
-    return _sharing_lanes(options)(system, data)
 
 
 def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:
@@ -364,7 +302,6 @@ def history(system: System, data: Data, options: Options) -> tuple[Innovation, A
     gain = in_time(surprise.cross_covariance) * reciprocal(variance)[:, None]
     expected = Innovation(in_time(prediction), variance, gain)
     if matrices is None:
-        return expected, transitions(system.rates[0].T, data.gaps, False, options.hints(system))[0][
-            0, ..., 0
-        ]
+        matrix, _ = transitions(system.rates[0].T, data.gaps, False, options.hints(system))
+        return expected, matrix[0, ..., 0]
     return expected, in_time(matrices)

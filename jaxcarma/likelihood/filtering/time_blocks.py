@@ -19,7 +19,8 @@ from jaxtyping import Float, Int
 
 from jaxcarma.checks import whole_number
 from jaxcarma.likelihood import estimator
-from jaxcarma.likelihood.filtering import kalman_filter, lanes
+from jaxcarma.likelihood.filtering import kalman_filter
+from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.runtime.arrays import AnyArray
 from jaxcarma.runtime.pytree import pytree, static
@@ -48,8 +49,8 @@ class BlockTerms:
         def terms(firsts: Array) -> Array:
             each = jax.tree.map(lambda x: jnp.repeat(x, len(firsts), axis=1), system)
             each = each._replace(first=(firsts - self.overlap)[None])
-            deviances = lanes.deviances(each, series, options._replace(window=self.longest))
-            return -deviances[0] / 2 + 0 * process.mean
+            found = deviances(each, series, options._replace(window=self.longest))
+            return -found[0] / 2 + 0 * process.mean
 
         return terms
 
