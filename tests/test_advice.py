@@ -15,6 +15,7 @@ from jaxcarma.process.full_model import Model
 from jaxcarma.report import journal
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.progress import silent
+from jaxcarma.runtime.stepping import run_alone
 from jaxcarma.sampling import metropolis
 from jaxcarma.sampling.newton import Mode
 
@@ -140,11 +141,18 @@ def test_a_bad_prior_is_refused_before_any_work(order, prior):
 
 
 def test_selection_keeps_to_the_orders_of_the_papers_prior(monkeypatch):
-    monkeypatch.setattr(
-        selection, "_maximise", lambda search, _: selection.Maximum(search.space.order, 0, 0, [])
-    )
-    monkeypatch.setattr(run, "find_basins", lambda space, *_: np.zeros((1, space.size)))
-    chosen = selection.select(standardise(Y, 1.0), Settings(prior="paper"), Key(0), silent)
+    def maximum(search, key):
+        yield from ()
+        return selection.Maximum(search.space.order, 0, 0, [])
+
+    def basins(space, *_):
+        yield from ()
+        return np.zeros((1, space.size))
+
+    monkeypatch.setattr(selection, "_maximise", maximum)
+    monkeypatch.setattr(run, "find_basins", basins)
+    steps = selection.select(standardise(Y, 1.0), Settings(prior="paper"), Key(0), silent)
+    chosen = run_alone(steps)
     assert {row.maximum.order for row in chosen.ranking} == {(1, 0), (2, 0), (2, 1), (3, 0), (3, 1)}
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import jaxcarma as jc
 from jaxcarma.cli import main
-from jaxcarma.runtime import stepping
+from jaxcarma.runtime import stacking, stepping
 from jaxcarma.runtime.programs import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
@@ -60,7 +60,7 @@ def test_bad_arguments_are_refused_at_once():
 
 
 def test_a_survey_stacks_its_series_holds_few_and_leaves_no_thread(monkeypatch):
-    monkeypatch.setattr(stepping.backend, "cores", lambda: 2)
+    monkeypatch.setattr(stacking.backend, "cores", lambda: 2)
     double, taken = Program(lambda data, shared, chains: 2 * chains), []
 
     def items():
@@ -73,12 +73,46 @@ def test_a_survey_stacks_its_series_holds_few_and_leaves_no_thread(monkeypatch):
         return (yield stepping.Call(double, None, None, once))[0]
 
     monkeypatch.setattr(double, "compile", lambda *_: pytest.fail("a series ran alone"))
-    results = stepping.run_stacked(steps, items(), 2, tuple(jax.devices()[:1]))
+    results = stacking.run_stacked(steps, items(), 2, tuple(jax.devices()[:1]))
     for _, (item, result) in zip(range(20), results, strict=False):
         assert result == 4 * item
     results.close()
     assert len(taken) <= 28
     assert not [t for t in threading.enumerate() if t.name == "jaxcarma_stack"]
+
+
+def test_a_stack_is_narrowed_to_the_devices_memory(monkeypatch):
+    monkeypatch.setattr(stacking.backend, "cores", lambda: 1)
+    # Each row's result takes 8 MB, and the stacks may use half of the memory.
+    monkeypatch.setattr(stacking.backend, "memory", lambda: 70e6)
+    outer, widths, call = Program(lambda fixed, x: x * x[:, None] + fixed), [], stacking._call
+
+    def recorded(shape, rows, width, devices):
+        widths.append(width)
+        return call(shape, rows, width, devices)
+
+    def steps(k):
+        results = yield stepping.Each(outer, k, [np.ones(1000), np.full(1000, 2.0)])
+        return [x[0, 0] for x in results]
+
+    monkeypatch.setattr(stacking, "_call", recorded)
+    results = dict(stacking.run_stacked(steps, range(20), 64, tuple(jax.devices()[:1])))
+    assert results == {k: [k + 1, k + 4] for k in range(20)}
+    assert widths == [4] * 10
+
+
+def test_a_survey_of_light_curves_makes_no_call_for_one_series_alone(monkeypatch):
+    rng, called, call = np.random.default_rng(0), set(), Program.__call__
+
+    def recorded(program, *arguments):
+        called.add(program.name)
+        return call(program, *arguments)
+
+    monkeypatch.setattr(Program, "__call__", recorded)
+    times = [np.cumsum(rng.exponential(1, len(y))) for y in SERIES]
+    posts = jc.fit_many(SERIES, order=(1, 0), times=times, yerr=0.1, ess=400, progress=False)
+    assert all(post.summary()["ess"].min() >= 400 for post in posts)
+    assert len(called) == 4 and all(name.startswith("stacked ") for name in called)
 
 
 def long_table(path, count):

@@ -17,6 +17,7 @@ from jaxcarma.likelihood.observations import standardise
 from jaxcarma.runtime.programs import one_call
 from jaxcarma.runtime.progress import silent
 from jaxcarma.runtime.pytree import pytree
+from jaxcarma.runtime.stepping import run_alone
 from jaxcarma.sampling import metropolis, tempering
 from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import Target, log_densities, log_likelihoods
@@ -199,7 +200,7 @@ def test_min_period_cuts_the_default_prior_alone():
     def densities(**settings):
         space = run.space_for(observations, (2, 0), Settings(**settings))
         target = Target(space, observations.kalman)
-        return log_densities(target, beyond[None])[0], log_likelihoods(target, beyond[None])[0]
+        return [run_alone(f(target, beyond[None]))[0] for f in (log_densities, log_likelihoods)]
 
     plain, cut = densities(), densities(min_period=10.0)
     assert cut[0] < plain[0] - 1000 and cut[1] == plain[1]

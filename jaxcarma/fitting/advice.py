@@ -16,7 +16,7 @@ from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import cycles, diagnostics
-from jaxcarma.report.diagnostics import Table, scalars, thinned
+from jaxcarma.report.diagnostics import Table, thinned
 from jaxcarma.report.findings import finding
 from jaxcarma.sampling.newton import Mode, nearest_mode, rivals
 from jaxcarma.sampling.samplers import SAMPLERS
@@ -94,20 +94,8 @@ def _against_the_prior(search: Search, models: Model) -> list[Finding]:
     return findings
 
 
-def width_ratios(estimates: Estimates) -> dict[str, float]:
-    """Each parameter's interquartile range after the sandwich adjustment, over that before."""
-
-    def widths(models: Model) -> dict[str, float]:
-        named = {name: x for name, x in models.named().items() if name != "mean"}
-        flat = scalars(thinned(named, _EXAMINED), leading=1)
-        return {name: np.ptp(np.quantile(x, [0.25, 0.75])) for name, x in flat.items()}
-
-    before, after = widths(estimates.models), widths(estimates.adjusted)
-    return {name: float(after[name] / before[name]) for name in before if before[name] > 0}
-
-
 def _widths(series: Series, estimates: Estimates, calibrate: bool) -> list[Finding]:
-    sandwich, ratios = estimates.sandwich, width_ratios(estimates)
+    sandwich, ratios = estimates.sandwich, estimates.width_ratios
     if calibrate:
         if not sandwich.estimated:
             return [finding("calibration_failed")]

@@ -19,6 +19,7 @@ from jaxcarma.likelihood.spectral import uneven
 from jaxcarma.parameters import starts
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process import polynomials
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling import newton
 from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import Target, log_densities
@@ -71,11 +72,11 @@ def _peaks(observations: Observations, values: np.ndarray, reach: float) -> np.n
 
 def _best_apart(
     target: Target, roots: np.ndarray, positions: np.ndarray, span: float
-) -> np.ndarray:
+) -> Steps[np.ndarray]:
     """The highest candidates, no two of them on one peak."""
     usable = np.isfinite(positions).all(axis=1)
     roots, positions, kept = roots[usable], positions[usable], np.zeros(0, int)
-    for k in np.argsort(-log_densities(target, positions)) if usable.any() else ():
+    for k in np.argsort(-(yield from log_densities(target, positions))) if usable.any() else ():
         widths = np.minimum(-roots[kept].real, -roots[k].real) * 2 + 2 * math.pi / span
         if (np.abs(roots[kept].imag - roots[k].imag) > widths).all():
             kept = np.append(kept, k)
@@ -90,7 +91,7 @@ def _climb(
     known: list[Mode],
     sampling: float | None,
     rng: np.random.Generator,
-) -> list[Mode]:
+) -> Steps[list[Mode]]:
     """``sampling`` is the frequency at which the times repeat."""
     observations, space = search.observations, target.space
     assert isinstance(space, CarmaSpace)
@@ -98,20 +99,20 @@ def _climb(
 
     def tried(
         roots: np.ndarray, origin: np.ndarray, found: list[Mode], variance: float
-    ) -> list[Mode]:
+    ) -> Steps[list[Mode]]:
         roots = roots[(roots.imag > 0) & (roots.imag < reach)]
         positions = starts.with_resonances(space, origin, roots, variance, rng)
-        best = _best_apart(target, roots, positions, span)
+        best = yield from _best_apart(target, roots, positions, span)
         climb = functools.partial(log_densities, target)
-        return newton.refine(climb, best, _CLIMBED, found) if len(best) else found
+        return (yield from newton.refine(climb, best, _CLIMBED, found)) if len(best) else found
 
-    errors = innovations.residuals(observations, space.model(known[0].position))
+    errors = yield from innovations.residuals(observations, space.model(known[0].position))
     peaks = np.append(*(_peaks(observations, x, reach) for x in (observations.values, errors)))
     roots = (1j * peaks[:, None] - np.geomspace(1 / span, reach / 200, 4)).ravel()
     if sampling is not None:
         # A broad resonance makes no single high peak in a periodogram.
         roots = np.append(roots, 1j * np.linspace(0, reach, _GRID) - reach / _GRID)
-    found = tried(roots, known[0].position, known, 1.0)
+    found = yield from tried(roots, known[0].position, known, 1.0)
     if sampling is None:
         return found
     for _ in range(_ROUNDS):
@@ -119,7 +120,9 @@ def _climb(
         root = complex(resonance(space, best.position))
         shifts = np.arange(-2 * CYCLES_RESOLVED, 2 * CYCLES_RESOLVED + 1) * sampling
         aliases = root.real + 1j * np.abs(root.imag + shifts[shifts != 0])
-        found = tried(aliases, best.position, found, float(space.process(best.position).variance))
+        found = yield from tried(
+            aliases, best.position, found, float(space.process(best.position).variance)
+        )
         if found[0].log_density < best.log_density + 0.5:
             break
     return found
@@ -127,7 +130,7 @@ def _climb(
 
 def extended(
     search: Search, target: Target, known: list[Mode], rng: np.random.Generator
-) -> tuple[Target, list[Mode]]:
+) -> Steps[tuple[Target, list[Mode]]]:
     """The modes after a search for resonances, and the target that they belong to.
 
     The default prior reaches as far as the search only if a resonance out there holds some of the
@@ -137,15 +140,18 @@ def extended(
     sampling = 2 * math.pi if times is None else sampling_frequency(times)
     usual = math.exp(space["alpha"].fastest)
     if sampling is None or search.settings.min_period or CYCLES_RESOLVED * sampling <= usual:
-        return target, _climb(search, target, known, sampling, rng)
+        return target, (yield from _climb(search, target, known, sampling, rng))
     wide = dataclasses.replace(target, space=space.reaching(CYCLES_RESOLVED * sampling))
     positions = np.array([mode.position for mode in known])
-    heights = log_densities(wide, positions)
+    heights = yield from log_densities(wide, positions)
     moved = [mode._replace(log_density=x) for mode, x in zip(known, heights, strict=True)]
-    found = _climb(search, wide, sorted(moved, key=lambda mode: -mode.log_density), sampling, rng)
+    found = yield from _climb(
+        search, wide, sorted(moved, key=lambda mode: -mode.log_density), sampling, rng
+    )
     roots = resonance(space, positions := np.array([mode.position for mode in found]))
     beyond = (roots.imag > usual) & (roots.imag > -2 * roots.real)
     masses = np.exp((logs := np.array([mode.log_mass for mode in found])) - logs.max())
     if masses[beyond].sum() > _WORTH_A_WIDER_PRIOR * masses.sum():
         return wide, found
-    return target, newton.refine(functools.partial(log_densities, target), positions, 4, known)
+    climb = functools.partial(log_densities, target)
+    return target, (yield from newton.refine(climb, positions, 4, known))

@@ -16,6 +16,7 @@ from jaxcarma.parameters.custom import CustomSpace, Density, parameters
 from jaxcarma.process.truncation import truncation_errors
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.bfgs import maximise
 from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import BATCH, Target
@@ -29,7 +30,7 @@ def _errors(space: CustomSpace, mode: Mode) -> np.ndarray:
     return truncation_errors(density, 1.0)
 
 
-def plan(search: Search, tolerance: float, key: Key) -> Plan:
+def plan(search: Search, tolerance: float, key: Key) -> Steps[Plan]:
     """The search's basins are draws from the prior."""
     space, settings, fourier = search.space, search.settings, search.observations.fourier
     edges = bins.edges_around(bins.spikes(fourier), fourier.count)
@@ -38,22 +39,23 @@ def plan(search: Search, tolerance: float, key: Key) -> Plan:
         return Target(space, frequency_sum.on_bins(fourier, Truncated(1.0, K), edges, bins.SIZE))
 
     K, starts = _SEARCH_K if settings.K is None else settings.K, space.join(search.basins)
-    starts = starts[np.argsort(-maximise(binned(K), starts, 1).log_density)[: 2 * BATCH]]
-    optima = maximise(binned(K), starts, 60 + 30 * space.size)
+    heights = (yield from maximise(binned(K), starts, 1)).log_density
+    starts = starts[np.argsort(-heights)[: 2 * BATCH]]
+    optima = yield from maximise(binned(K), starts, 60 + 30 * space.size)
     if not np.isfinite(optima.log_density).any():
         raise InputError(
             "The spectral density was not positive and finite at any draw of the prior."
         )
-    peaks = modes.refine(binned(K), optima.position, 8)
+    peaks = yield from modes.refine(binned(K), optima.position, 8)
     # Truncation moves the mode, and the mode decides K.
     while (errors := _errors(space, peaks[0]))[K] > tolerance:
         if settings.K is not None or K == _LARGEST_CHOSEN_K:
             break
         K = max(int(np.argmax(np.append(errors[:_LARGEST_CHOSEN_K], 0) <= tolerance / 1.2)), K + 1)
-        peaks = modes.refine(binned(K), modes.positions_of(peaks), 4)
+        peaks = yield from modes.refine(binned(K), modes.positions_of(peaks), 4)
 
     target = Target(space, spectral.in_full(search.observations, Truncated(1.0, K)))
-    peaks = modes.refine(target, modes.positions_of(modes.worth_sampling(peaks)), 4)
+    peaks = yield from modes.refine(target, modes.positions_of(modes.worth_sampling(peaks)), 4)
     made = modes.Found(target, modes.worth_sampling(peaks)).plan(settings.method, K=K)
     if METHODS[settings.method].random:
         made = subsampled.estimated(made, subsampled.first_design(search, made, key))

@@ -53,7 +53,9 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         run.require_suitable(observations, settings.method)
         order, smaller, findings = settings.order, [], []
         if order == "auto":
-            chosen = selection.select(observations, settings, key.child("order"), progress)
+            chosen = yield from selection.select(
+                observations, settings, key.child("order"), progress
+            )
             best = chosen.ranking[0].maximum
             order, smaller, findings = best.order, best.models[:1], chosen.findings
         space, method = (
@@ -65,16 +67,16 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             method.ahead(observations, space, settings, settings.method)
 
         progress("Finding the mode", 0, 0)
-        search = run.search(observations, space, settings, key.child("search"), smaller)
-        plan = method.build(search, settings.method, key.child("plan"))
+        search = yield from run.search(observations, space, settings, key.child("search"), smaller)
+        plan = yield from method.build(search, settings.method, key.child("plan"))
 
         def named(plan: Plan, positions: np.ndarray) -> dict[str, np.ndarray]:
             models = estimates.models_at(plan.space, positions, observations.n, key.child("mean"))
             return _in_user_units(space, models)
 
         drawn = yield from run.sample(search, plan, named, key, progress)
-        found = estimates.from_sample(observations, drawn, key.child("mean"))
-        errors = innovations.residuals(observations, found.mode)
+        found = yield from estimates.from_sample(observations, drawn, key.child("mean"))
+        errors = yield from innovations.residuals(observations, found.mode)
 
         plain = _in_user_units(space, found.models)
         draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
@@ -87,7 +89,7 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         findings += advice.on_the_chains(drawn, table, settings)
         findings += advice.on_the_model(series, search, drawn, found) + verdict.findings
         fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")
-        ratios = {f"calibration_{name}": x for name, x in advice.width_ratios(found).items()}
+        ratios = {f"calibration_{name}": x for name, x in found.width_ratios.items()}
         post = Posterior(
             draws=draws,
             uncalibrated_draws=plain,

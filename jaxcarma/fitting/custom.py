@@ -125,7 +125,7 @@ def fit_spectrum(
         observations, rng = observations_of(series), key.child("search").generator()
         space, starts = custom.space_and_starts(density, prior, observations.units, rng)
         search = Search(observations, space, settings, space.split(starts))
-        plan = any_spectrum.plan(search, allowed, key.child("plan"))
+        plan = stepping.run_alone(any_spectrum.plan(search, allowed, key.child("plan")))
         drawn = stepping.run_alone(run.sample(search, plan, named, key, bar))
         values = custom.parameters(space, drawn.draws.positions)
         mode = custom.parameters(space, drawn.plan.modes[0].position)

@@ -12,7 +12,11 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import spectral_density
+from jaxcarma.report.diagnostics import scalars, thinned
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
+
+_EXAMINED = 2000
 
 
 class Estimates(NamedTuple):
@@ -22,6 +26,8 @@ class Estimates(NamedTuple):
     models: Model
     sandwich: sandwich.Sandwich
     adjusted: Model
+    width_ratios: dict[str, float]
+    """Each parameter's interquartile range after the sandwich adjustment, over that before."""
 
 
 def models_at(space: CarmaSpace, positions: np.ndarray, n: int, key: Key) -> Model:
@@ -39,12 +45,19 @@ def models_at(space: CarmaSpace, positions: np.ndarray, n: int, key: Key) -> Mod
     return Model.from_named(models.named() | {"mean": normal * np.sqrt(long_run / n)})
 
 
-def from_sample(observations: Observations, drawn: Sample, key: Key) -> Estimates:
+def _widths(models: Model) -> dict[str, float]:
+    named = {name: x for name, x in models.named().items() if name != "mean"}
+    flat = scalars(thinned(named, _EXAMINED), leading=1)
+    low, high = np.quantile(list(flat.values()), [0.25, 0.75], axis=1)
+    return dict(zip(flat, (high - low).tolist(), strict=True))
+
+
+def from_sample(observations: Observations, drawn: Sample, key: Key) -> Steps[Estimates]:
     space, positions, n = drawn.plan.space, drawn.draws.positions, observations.n
-    adjustment = sandwich.estimate(observations, drawn.plan, positions)
-    return Estimates(
-        space.model(drawn.plan.modes[0].position),
-        models_at(space, positions, n, key),
-        adjustment,
-        models_at(space, adjustment.apply(positions), n, key),
+    adjustment = yield from sandwich.estimate(observations, drawn.plan, positions)
+    plain, adjusted = (
+        models_at(space, x, n, key) for x in (positions, adjustment.apply(positions))
     )
+    before, after = _widths(plain), _widths(adjusted)
+    ratios = {name: after[name] / before[name] for name in before if before[name] > 0}
+    return Estimates(space.model(drawn.plan.modes[0].position), plain, adjustment, adjusted, ratios)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any
@@ -116,7 +117,11 @@ def fit_many(
     shared = _spans_processes(devices)
     mine = range(jax.process_index(), count, jax.process_count()) if shared else range(count)
     outcomes: dict[int, survey.Outcome] = {}
-    fits = survey.fit_each(mine, series_of, chosen, batch_size, devices)
+    # A stack costs as much as its longest series, so those of like length go together.
+    by_length = sorted(
+        mine, key=lambda k: operator.length_hint(getattr(listed[k], "values", listed[k]))
+    )
+    fits = survey.fit_each(by_length, series_of, chosen, batch_size, devices)
     with progress_bar(progress) as bar, closing(fits):
         bar("Fitting", 0, len(mine))
         for k, outcome in fits:

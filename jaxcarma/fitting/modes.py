@@ -22,6 +22,7 @@ from jaxcarma.process import polynomials
 from jaxcarma.process.model import CARMA
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling import newton, proposal
 from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import Likelihood, Target, log_densities
@@ -49,8 +50,8 @@ class Found(NamedTuple):
         )
 
 
-def refine(target: Target, positions: np.ndarray, most: int) -> list[Mode]:
-    modes = newton.refine(functools.partial(log_densities, target), positions, most)
+def refine(target: Target, positions: np.ndarray, most: int) -> Steps[list[Mode]]:
+    modes = yield from newton.refine(functools.partial(log_densities, target), positions, most)
     if not modes:
         raise InputError(
             "The posterior density was zero at every starting point. Check the prior's support; "
@@ -90,13 +91,15 @@ def principal(
     return worth_sampling([mode for mode, keep in zip(modes, kept, strict=True) if keep]), findings
 
 
-def gaussian_starts(search: Search, key: Key) -> np.ndarray:
+def gaussian_starts(search: Search, key: Key) -> Steps[np.ndarray]:
     """Positions of all the parameters. Leakage can hide the right basin, and a taper shows it."""
     observations, space, rng = search.observations, search.space, key.child("starts").generator()
     positions = space.join(search.basins)
     if observations.leakage > 2:
         spectral = space.of_periodogram()
-        tapered = find_basins(spectral, observations.fourier.tapered(), rng, search.smaller)
+        tapered = yield from find_basins(
+            spectral, observations.fourier.tapered(), rng, search.smaller
+        )
         positions = np.concatenate([space.join(spectral.split(tapered)), positions])
     if unsearched := [name for name in space.given if name not in search.basins]:
         drawn = space.into_support(np.tile(positions, (4, 1)), rng, unsearched)
@@ -123,43 +126,56 @@ def target_near(
     return Target(space, build(rule, models[0], fewest_nodes(fourier)))
 
 
-def on_quadrature(search: Search, space: CarmaSpace, build: OnRule, basins: np.ndarray) -> Found:
+def on_quadrature(
+    search: Search, space: CarmaSpace, build: OnRule, basins: np.ndarray
+) -> Steps[Found]:
     """Nodes are placed for the starting points, and again wherever the ascent takes them."""
     near = functools.partial(target_near, search.observations.fourier, space, build)
     positions = _with_embeddings(search, space, basins)
     target = near(positions)
     for _ in range(5):
-        modes, findings = principal(space, refine(target, positions, 6), _stops_at_nyquist(space))
+        modes = yield from refine(target, positions, 6)
+        modes, findings = principal(space, modes, _stops_at_nyquist(space))
         target = near(reached := positions_of(modes))
-        if np.abs(log_densities(target, reached) - [m.log_density for m in modes]).max() < 0.01:
+        heights = yield from log_densities(target, reached)
+        if np.abs(heights - [m.log_density for m in modes]).max() < 0.01:
             break
         positions = np.concatenate([reached, positions])
         target = near(positions)
     return Found(target, modes, findings)
 
 
-def _at_best_scale(target: Target, scale: np.ndarray, candidates: np.ndarray, n: int) -> np.ndarray:
+def _at_best_scale(
+    target: Target, scale: np.ndarray, candidates: np.ndarray, n: int
+) -> Steps[np.ndarray]:
     """Along the log of the scale, the log-density is -(n s + Q e^-s) / 2: two values give Q."""
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
+    heights = yield from log_densities(target, np.concatenate([candidates + scale, candidates]))
     with np.errstate(all="ignore"):
-        rise = log_densities(target, candidates + scale) - log_densities(target, candidates)
+        rise = heights[: len(candidates)] - heights[len(candidates) :]
         ratio = np.nan_to_num((2 * rise / n + 1) / (1 - 1 / math.e), nan=1.0, posinf=1.0)
     return candidates + np.log(np.maximum(ratio, 0.01))[:, None] * scale
 
 
-def _hopped(search: Search, target: Target, modes: list[Mode], n: int, rng: Any) -> list[Mode]:
+def _hopped(
+    search: Search, target: Target, modes: list[Mode], n: int, rng: Any
+) -> Steps[list[Mode]]:
     """The basins of an irregular series come from an interpolation of it, so the search goes on
     with the true likelihood, of ``n`` values, for as long as that is affordable."""
     space = search.space
     rates = space["alpha"].slowest, space["alpha"].fastest
     band = starts.Band(*rates, np.exp(rng.uniform(*rates, 32)).tolist())
-    for number in range(min(_VALUES_PER_SCREENING // n, 2 * space.order[0])):
+    # With one root and no noise, a hop would only repeat the scattered starts.
+    rounds = 2 * space.order[0] if space.of_periodogram().size > 2 else 1
+    for number in range(min(_VALUES_PER_SCREENING // n, rounds)):
         if number % 2:
             candidates = starts.hops(space, band, modes[0].position, rng, 64)
         else:
             candidates = starts.scattered(space, band, rng, 64)
-        candidates = _at_best_scale(target, space.variances, candidates, n)
-        modes = newton.refine(functools.partial(log_densities, target), candidates, 3, modes)
+        candidates = yield from _at_best_scale(target, space.variances, candidates, n)
+        modes = yield from newton.refine(
+            functools.partial(log_densities, target), candidates, 3, modes
+        )
     return modes
 
 
@@ -169,26 +185,26 @@ def _on_the_first(target: Target, count: int) -> Target:
     return dataclasses.replace(target, likelihood=dataclasses.replace(data, count=count))
 
 
-def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
+def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Steps[Found]:
     """On a long series the basins are compared on a part of it, and only the best are followed as
     that part grows."""
     observations, space, rng = search.observations, search.space, key.generator()
     whole, length = Target(space, likelihood), len(observations.values)
-    basins = _with_embeddings(search, space, gaussian_starts(search, key))
+    basins = _with_embeddings(search, space, (yield from gaussian_starts(search, key)))
     parts = [n for n in _PARTS if 3 * n <= observations.n and hasattr(likelihood, "count")]
     counts = [n * length // observations.n for n in parts] + [length]
     target = _on_the_first(whole, counts[0]) if parts else whole
-    modes = refine(target, basins, 4)
+    modes = yield from refine(target, basins, 4)
     regular = observations.times is None and _stops_at_nyquist(space)
     if observations.irregularity:
-        modes = _hopped(search, target, modes, min([*parts, observations.n]), rng)
+        modes = yield from _hopped(search, target, modes, min([*parts, observations.n]), rng)
     if resonates := not regular and space.order[0] > 1:
-        target, modes = aliases.extended(search, target, modes, rng)
+        target, modes = yield from aliases.extended(search, target, modes, rng)
     for count in counts[1:]:
         target = _on_the_first(target, count)
         rivals = [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
         # A basin that only the whole series shows is already high there.
-        modes = refine(
+        modes = yield from refine(
             target,
             np.concatenate([positions_of(rivals), basins]),
             min(len(rivals), proposal.MOST_MODES) + (count < length),
@@ -200,5 +216,5 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Found:
         and aliases.sampling_frequency(observations.times)
     ):
         # The whole series may show a fast resonance that its first part does not.
-        target, modes = aliases.extended(search, target, modes, rng)
+        target, modes = yield from aliases.extended(search, target, modes, rng)
     return Found(target, *principal(target.space, modes, regular))  # type: ignore[arg-type]

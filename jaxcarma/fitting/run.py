@@ -100,9 +100,9 @@ def search(
     settings: Settings,
     key: Key,
     smaller: Sequence[Model] = (),
-) -> Search:
+) -> Steps[Search]:
     spectral = space.of_periodogram()
-    basins = find_basins(spectral, observations.fourier, key.generator(), smaller)
+    basins = yield from find_basins(spectral, observations.fourier, key.generator(), smaller)
     return Search(observations, space, settings, spectral.split(basins), tuple(smaller))
 
 
@@ -114,15 +114,15 @@ def _for_checking(positions: np.ndarray, key: Key) -> np.ndarray:
     return np.concatenate([few[far], few])[:_CHECKED_DRAWS]
 
 
-def _check(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
+def _check(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
     method = METHODS[plan.method]
     if not hasattr(module := method.load(), "check"):
         return Check({})
-    check = module.check(found, plan, _for_checking(positions, key.child("draws")), key)
+    check = yield from module.check(found, plan, _for_checking(positions, key.child("draws")), key)
     if check.failure is None or method.fallback is None or found.settings.method != "auto":
         return check
     name, reason = method.fallback
-    fallback = METHODS[name].load().build(found, name, key.child("fallback"))
+    fallback = yield from METHODS[name].load().build(found, name, key.child("fallback"))
     return Check(check.details, dataclasses.replace(fallback, reason=reason))
 
 
@@ -172,7 +172,7 @@ def sample(found: Search, plan: Plan, named: Naming, key: Key, progress: Progres
             seconds += time.perf_counter() - compile_seconds() - began
             latest, doubt = Sample(plan, draws, seconds), "unchecked_likelihood"
             progress("Checking", 0, 0)
-            check = _check(found, plan, draws.positions, key.child("check"))
+            check = yield from _check(found, plan, draws.positions, key.child("check"))
             if check.better is None:
                 return _with(latest, check.details, check.failure)
             latest, doubt, plan = _with(latest, check.details, None), "failed_check", check.better

@@ -17,6 +17,7 @@ from jaxcarma.fitting import scores
 from jaxcarma.fitting.plan import Plan
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process import polynomials
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling import newton, proposal
 from jaxcarma.sampling.target import log_likelihoods
 
@@ -57,9 +58,11 @@ def score_variance(stretches: np.ndarray, length: int) -> np.ndarray:
     return sums.T @ sums / length / (1 - length / n)
 
 
-def estimate(observations: Observations, plan: Plan, positions: np.ndarray) -> Sandwich:
+def estimate(observations: Observations, plan: Plan, positions: np.ndarray) -> Steps[Sandwich]:
     mode, d = plan.modes[0], len(plan.modes[0].position)
-    stretches = (plan.scores or scores.at_mode(observations, plan.space, mode)).stretches
+    stretches = (
+        plan.scores or (yield from scores.at_mode(observations, plan.space, mode))
+    ).stretches
     if not np.isfinite(stretches).all():
         return Sandwich(np.eye(d), estimated=False)
     model = plan.space.process(mode.position)
@@ -71,8 +74,10 @@ def estimate(observations: Observations, plan: Plan, positions: np.ndarray) -> S
     # Along the mode's axes the posterior's precision is one. What the likelihood does not supply
     # comes from the prior, and is not stretched.
     likelihood = functools.partial(log_likelihoods, plan.smooth)
-    level = likelihood(mode.position[None])[0]
-    slopes = newton.derivatives_at(likelihood, mode.position, level, scores.STEP * mode.axes.T)
+    level = (yield from likelihood(mode.position[None]))[0]
+    slopes = yield from newton.derivatives_at(
+        likelihood, mode.position, level, scores.STEP * mode.axes.T
+    )
     supplied = np.eye(d) if slopes is None else mode.axes.T @ slopes[1] @ mode.axes
     variance = score_variance(stretches, length)
     variance += _spectral_map(np.eye(d) - supplied, 0, 1)

@@ -14,13 +14,13 @@ from jaxtyping import Float
 from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace
-from jaxcarma.runtime import pool
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.newton import Mode
 
 STEP = 0.03
 """Of the central differences, in posterior standard deviations."""
 _MOST_STRETCHES = 4096
-_MOST_VALUES_IN_PARALLEL = 2**21
+_MOST_VALUES_AT_ONCE = 2**22
 """A pass of the filter holds several arrays as long as the series."""
 
 
@@ -35,23 +35,23 @@ class Scores(NamedTuple):
 
 def by_stretch(
     observations: Observations, space: CarmaSpace, positions: np.ndarray, stretches: int
-) -> Float[np.ndarray, "position stretch"]:
+) -> Steps[Float[np.ndarray, "position stretch"]]:
     """The filter's log-likelihood at each position, from a program that every fit compiles."""
     seen = np.flatnonzero(~np.isnan(observations.values))
     firsts = seen[np.linspace(0, len(seen), min(len(seen), stretches), False).astype(int)]
 
-    def terms(position: np.ndarray) -> np.ndarray:
-        every = innovations.log_densities(observations, space.model(position))
-        return np.add.reduceat(every, firsts)
+    sums: list[np.ndarray] = []
+    at_once = max(_MOST_VALUES_AT_ONCE // len(observations.values), 1)
+    for first in range(0, len(positions), at_once):
+        models = space.model(positions[first : first + at_once])
+        every = yield from innovations.log_densities(observations, models)
+        sums += [np.add.reduceat(terms, firsts) for terms in every]
+    return np.array(sums)
 
-    first, rest = terms(positions[0]), list(positions[1:])
-    short = len(observations.values) <= _MOST_VALUES_IN_PARALLEL
-    return np.array([first, *(pool.spread(terms, rest) if short else map(terms, rest))])
 
-
-def at_mode(observations: Observations, space: CarmaSpace, mode: Mode) -> Scores:
+def at_mode(observations: Observations, space: CarmaSpace, mode: Mode) -> Steps[Scores]:
     steps = STEP * mode.axes.T
     positions = mode.position + np.vstack([0 * steps[0], steps, -steps])
-    terms = by_stretch(observations, space, positions, _MOST_STRETCHES)
+    terms = yield from by_stretch(observations, space, positions, _MOST_STRETCHES)
     up, down = np.split((terms[1:] - terms[0]).T, 2, axis=1)
     return Scores((up - down) / (2 * STEP), -(up + down).sum(axis=0) / STEP**2)

@@ -17,6 +17,7 @@ from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import spectral_density
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.bfgs import Optimum, maximise
 from jaxcarma.sampling.target import BATCH, Target
 
@@ -59,18 +60,18 @@ def _misfit(
 
 def _promising(
     space: CarmaSpace, likelihood: Whittle, candidates: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+) -> Steps[np.ndarray]:
     """The best of the candidates, each with its overall scale set to the likelihood's choice."""
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
     scale, target = space.variances, Target(space, likelihood)
     n = likelihood.ordinates.count.sum()
-    first = maximise(Target(space.with_default_prior(), likelihood), candidates, 1)
+    first = yield from maximise(Target(space.with_default_prior(), likelihood), candidates, 1)
     # Along the scale, the slope is the sum of I/f - 1, and the maximum is where I/f averages one.
     ratio = np.maximum(1 + first.gradient[:, scale].sum(axis=1) / n, 1e-12)
     candidates = candidates + np.log(ratio)[:, None] * scale
     if space.given:
         candidates = np.concatenate([candidates, space.into_support(candidates, rng)])
-    log_densities = maximise(target, candidates, 1).log_density
+    log_densities = (yield from maximise(target, candidates, 1)).log_density
     ranked = np.argsort(-log_densities)[: np.isfinite(log_densities).sum()]
     # Half are simply the highest; half are drawn from the better third, for variety.
     others = rng.permutation(ranked[BATCH // 2 : max(len(ranked) // 3, BATCH)])
@@ -100,7 +101,7 @@ def _resonances(space: CarmaSpace, positions: np.ndarray, n: int) -> np.ndarray:
 
 def find_basins(
     space: CarmaSpace, fourier: Fourier, rng: np.random.Generator, known: Sequence[Model] = ()
-) -> np.ndarray:
+) -> Steps[np.ndarray]:
     """The best distinct maxima, highest first. ``known`` are fits of this or smaller orders."""
     lines = bins.spikes(fourier)
     likelihood, omega = binned(fourier, lines)
@@ -108,14 +109,16 @@ def find_basins(
     band = band_for(space, omega, np.sqrt(likelihood.ordinates.power[: len(omega)]), rng)
     evaluations, tried = 40 + 25 * space.size, 16 + 24 * sum(space.order)
 
-    first = [_promising(space, likelihood, starts.scattered(space, band, rng, tried), rng)]
+    scattered = starts.scattered(space, band, rng, tried)
+    first = [(yield from _promising(space, likelihood, scattered, rng))]
     first += [starts.embeddings(space, model, band, rng) for model in known]
     if not sum(map(len, first)):
         raise InputError(
             "No stationary, invertible model was found that the prior allows. Check the prior's "
             "support, and that it is stated in the units of the series and of delta."
         )
-    best = _distinct([maximise(target, np.concatenate(first), evaluations)], space.roots)
+    reached = yield from maximise(target, np.concatenate(first), evaluations)
+    best = _distinct([reached], space.roots)
 
     fruitless = 0
     for _ in range(_MOST_ROUNDS):
@@ -127,20 +130,22 @@ def find_basins(
         origins = best.position[[0, rng.integers(min(len(best.log_density), 4))]]
         candidates = np.concatenate([starts.hops(space, band, x, rng, tried // 2) for x in origins])
         record = best.log_density[0]
-        chosen = _promising(space, likelihood, candidates, rng)
+        chosen = yield from _promising(space, likelihood, candidates, rng)
         # Aliases are few, and may fit far better after a climb than before it, so all are tried.
         if len(aliases := starts.aliases(space, best.position[0])):
-            aliases = _promising(space, likelihood, aliases, rng)
+            aliases = yield from _promising(space, likelihood, aliases, rng)
             chosen = np.concatenate([aliases, chosen])[:BATCH]
         if len(chosen):
-            best = _distinct([best, maximise(target, chosen, evaluations)], space.roots)
+            best = _distinct(
+                [best, (yield from maximise(target, chosen, evaluations))], space.roots
+            )
         fruitless = 0 if best.log_density[0] > record + 0.1 else fruitless + 1
 
     # A resonance narrower than its bin is placed only roughly, so the bins are redrawn round it.
     resonances = _resonances(space, best.position[:2], fourier.n)
     if len(resonances) and fourier.count > bins.SIZE:
         target = Target(space, binned(fourier, np.append(resonances, lines[:2]))[0])
-        best = _distinct([maximise(target, best.position, evaluations)], space.roots)
+        best = _distinct([(yield from maximise(target, best.position, evaluations))], space.roots)
     return best.position[
         best.log_density >= best.log_density.max(initial=-np.inf) - _MAX_LOG_DENSITY_GAP
     ]

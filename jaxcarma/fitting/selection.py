@@ -20,6 +20,7 @@ from jaxcarma.process.full_model import Model
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.progress import Progress
+from jaxcarma.runtime.stepping import Steps
 
 _HARMLESS = 5.0
 """How far the Gaussian and Whittle maxima may drift apart over the orders."""
@@ -48,12 +49,12 @@ class Selection(NamedTuple):
     findings: list[Finding]
 
 
-def _maximise(search: Search, key: Key) -> Maximum:
+def _maximise(search: Search, key: Key) -> Steps[Maximum]:
     observations, space, whittle, models = search.observations, search.space, math.nan, []
     if observations.irregularity:
-        best = modes.in_time_domain(search, observations.kalman, key).modes[0]
+        best = (yield from modes.in_time_domain(search, observations.kalman, key)).modes[0]
     else:
-        found = spectral.at_modes(search, ClosedForm(1.0))
+        found = yield from spectral.at_modes(search, ClosedForm(1.0))
         peak, without_mean = found.modes[0], space.without(["mean"])
         whittle = peak.log_density - observations.fourier.count * math.log(
             observations.units.scale**2 * observations.units.delta
@@ -61,9 +62,9 @@ def _maximise(search: Search, key: Key) -> Maximum:
         models = [without_mean.model(peak.position)]
         starts = [
             space.join(without_mean.split(peak.position)),
-            *modes.gaussian_starts(search, key),
+            *(yield from modes.gaussian_starts(search, key)),
         ]
-        best = exact.at_modes(search, np.array(starts)).modes[0]
+        best = (yield from exact.at_modes(search, np.array(starts))).modes[0]
     gaussian = best.log_density - observations.n * math.log(observations.units.scale)
     return Maximum(space.order, whittle, gaussian, [space.model(best.position), *models])
 
@@ -81,7 +82,7 @@ def _rank(
 
 def select(
     observations: Observations, settings: Settings, key: Key, progress: Progress
-) -> Selection:
+) -> Steps[Selection]:
     max_p = settings.max_p
     most_q = given_priors.PAPER_MOST_Q if settings.prior == "paper" else max_p
     settings = dataclasses.replace(settings, prior="default")
@@ -95,8 +96,10 @@ def select(
         inside = [found[o] for o in ((p - 1, q - 1), (p - 1, q), (p, q - 1)) if o in found]
         smaller = [model for one in inside for model in one.models]
         space = run.space_for(observations, (p, q), settings).flat()
-        search = run.search(observations, space, settings, key.child("search", p, q), smaller)
-        found[p, q] = _maximise(search, key.child("modes", p, q))
+        search = yield from run.search(
+            observations, space, settings, key.child("search", p, q), smaller
+        )
+        found[p, q] = yield from _maximise(search, key.child("modes", p, q))
 
     maxima = list(found.values())
     ranking, likelihood = _rank(maxima, "gaussian", observations, settings), "gaussian"

@@ -138,7 +138,7 @@ def ranking_of(series: data.Series, settings: Settings, progress: bool) -> pd.Da
 
     with programs.one_call(), progress_bar(progress) as bar:
         key = Key(settings.seed).child("order")
-        chosen = selection.select(observations_of(series), settings, key, bar)
+        chosen = stepping.run_alone(selection.select(observations_of(series), settings, key, bar))
     rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
     table = pd.DataFrame(rows, columns=["p", "q", "loglik", "bic", "gaussian_loglik"])
     findings = [*series.findings, *chosen.findings]

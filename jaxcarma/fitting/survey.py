@@ -16,7 +16,7 @@ from jaxcarma.errors import InputError
 from jaxcarma.fitting.assembly import fit_series
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.report.posterior import Posterior, load
-from jaxcarma.runtime import backend, sharding, stepping
+from jaxcarma.runtime import backend, sharding, stacking, stepping
 from jaxcarma.runtime.progress import silent
 
 Outcome = Posterior | Exception
@@ -41,7 +41,7 @@ def fit_each(
         return (yield from fit_series(series_of(item), settings, silent))
 
     local = sharding.local(sharding.checked_devices(devices))
-    return stepping.run_stacked(fit, items, width, local)
+    return stacking.run_stacked(fit, items, width, local)
 
 
 def _to_bytes(outcome: Outcome, path: Path) -> bytes:

@@ -128,7 +128,7 @@ class CarmaSpace(Space):
     def widened(self) -> tuple[CarmaSpace, np.ndarray]:
         """With beta padded to q = p - 1, so that all the orders of one p share their programs."""
         p, q = self.order
-        if self.given or p > _LARGEST_SHARED_P:
+        if self.given or q == p - 1 or p > _LARGEST_SHARED_P:
             return self, np.ones(self.size, bool)
         beta = dataclasses.replace(self["beta"], active=pad(np.ones(q), p - 1))
         wide = dataclasses.replace(

@@ -17,8 +17,9 @@ from jaxcarma.errors import InputError
 from jaxcarma.parameters.space import Named, Space
 from jaxcarma.process.full_model import Units
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.programs import Program, in_batches
+from jaxcarma.runtime.programs import Program
 from jaxcarma.runtime.pytree import pytree, static
+from jaxcarma.runtime.stepping import in_batches
 
 _PRIOR_DRAWS = 512
 

@@ -18,6 +18,7 @@ from jaxcarma.parameters import blocks
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import diagnostics, scales
+from jaxcarma.runtime.stepping import run_alone
 
 
 def observations_of(series: Series) -> Observations:
@@ -71,7 +72,7 @@ class Result:
         """The one-step prediction errors at the mode, in standard deviations; NaN at holes."""
         observations = observations_of(self.series)
         mode = blocks.to_standard(self._mode, observations.units)
-        return np.array(innovations.residuals(observations, mode))
+        return np.array(run_alone(innovations.residuals(observations, mode)))
 
     @functools.cached_property
     def _table(self) -> diagnostics.Table:

@@ -14,7 +14,8 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import bins, fourier, uneven
 from jaxcarma.process import polynomials
 from jaxcarma.process.model import CARMA
-from jaxcarma.runtime.programs import Program, in_batches
+from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.stepping import in_batches
 
 _POINTS = 1024
 _VISIBLE_LEAK = 5.0

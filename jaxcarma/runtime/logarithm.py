@@ -1,8 +1,9 @@
-"""A float64 logarithm that a CPU vectorises. XLA's own is the slowest part of a Whittle term."""
+"""Float64 logarithms for hot loops. XLA's own is the slowest part of a likelihood's term."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxcarma.runtime import backend
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD
 """The bits of sqrt(1/2)."""
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _BIAS = 52, 1023
 
 
 @jax.custom_jvp
@@ -35,3 +36,25 @@ _by_series.defjvp(lambda primals, tangents: (_by_series(*primals), tangents[0] /
 def log_positive(x: Array) -> Array:
     """Within three units in the last place. On a CPU it is NaN unless x is positive and finite."""
     return jnp.log(x) if backend.tuning().parallel or x.dtype != jnp.float64 else _by_series(x)
+
+
+class Product(NamedTuple):
+    """A running product that cannot overflow, so that a sum of logs takes one logarithm."""
+
+    mantissa: Array
+    exponent: Array
+
+    @staticmethod
+    def one(size: int) -> Product:
+        return Product(jnp.ones(size), jnp.zeros(size, jnp.int64))
+
+    def times(self, x: Array) -> Product:
+        """A negative factor makes it NaN."""
+        product = self.mantissa * jnp.where(x > 0, x, jnp.nan)
+        bits = lax.bitcast_convert_type(lax.stop_gradient(product), jnp.int64)
+        biased = lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
+        scale = lax.bitcast_convert_type((2 * _BIAS - biased) << _MANTISSA_BITS, jnp.float64)
+        return Product(product * scale, self.exponent + biased - _BIAS)
+
+    def log(self) -> Array:
+        return jnp.log(self.mantissa) + self.exponent * math.log(2)

@@ -98,11 +98,17 @@ def place(tree: T) -> T:
 def signature(arguments: Any) -> tuple:
     """What decides whether two calls can share compiled code."""
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
+    return structure, tuple(map(_shape_and_type, leaves))
 
 
-def _dtype(leaf: Any) -> Any:
-    return leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+def memory_of(executable: Any) -> int:
+    """Bytes on each device during a call: arguments, results and working arrays."""
+    analysis = executable.memory_analysis()
+    return sum(getattr(analysis, f"{x}_size_in_bytes", 0) for x in ("argument", "output", "temp"))
+
+
+def _shape_and_type(leaf: Any) -> tuple:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else ((), np.dtype(type(leaf)))
 
 
 _refused_options: set[str] = set()
@@ -259,18 +265,3 @@ class _Sequential(Program):
 def sequential_program(function: Callable[..., Any]) -> Program:
     """One long recursion. It runs on the CPU, which is far faster at that than a GPU."""
     return _Sequential(function)
-
-
-def in_batches(program: Program, fixed: Any, items: Any, size: int) -> Any:
-    """``program(fixed, batch)`` over the items' first axis, always with ``size`` at a time."""
-    count = len(jax.tree.leaves(items)[0])
-
-    def batch(first: int) -> Any:
-        rows = np.minimum(first + np.arange(size), count - 1)
-        return jax.tree.map(lambda x: x[rows], items)
-
-    if count > size:
-        # Compiled first, so that the wait is counted once and not on each thread.
-        program.compile(fixed, batch(0))
-    results = pool.spread(lambda first: program(fixed, batch(first)), range(0, count, size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

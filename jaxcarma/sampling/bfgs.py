@@ -16,7 +16,8 @@ from jaxtyping import Float
 
 from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.programs import Program, in_batches
+from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.stepping import Steps, batched
 from jaxcarma.sampling.target import Target, widened
 
 _LONGEST_STEP = 2.0
@@ -105,10 +106,11 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def maximise(target: Target, starts: np.ndarray, evaluations: int) -> Optimum:
+def maximise(target: Target, starts: np.ndarray, evaluations: int) -> Steps[Optimum]:
     """With one evaluation, this is the log_density and the gradient at each start."""
     target, starts, own = widened(target, starts)
-    best = in_batches(_maximise, (target, evaluations), starts, backend.tuning().starts_at_once)
+    size = backend.tuning().starts_at_once
+    best = yield from batched(_maximise, (target, evaluations), starts, size)
     return Optimum(best.position[:, own], best.log_density, best.gradient[:, own])
 
 

@@ -31,6 +31,7 @@ from jaxcarma.sampling.target import EstimatedTarget, Target
 BLOCK = 512
 _COST_PER_BLOCK = 2**26
 _HEAVY_COST = 2048
+_FEW_COORDINATES = 3
 
 
 class Lengths(NamedTuple):
@@ -41,10 +42,12 @@ class Lengths(NamedTuple):
     needed: Callable[[np.ndarray], float] | None = None
     """Given the positions so far, how many draws each chain needs in all. By default, ``draws``."""
 
-    def wanted(self, positions: Float[np.ndarray, "chain draw axis"] | None) -> int:
+    def wanted(
+        self, positions: Float[np.ndarray, "chain draw axis"] | None, least: int = BLOCK
+    ) -> int:
         if self.needed is None:
             return self.draws
-        needed = BLOCK if positions is None else self.needed(positions[:, : self.draws])
+        needed = least if positions is None else self.needed(positions[:, : self.draws])
         return math.ceil(min(needed, self.draws))
 
 
@@ -126,7 +129,10 @@ class Ensemble:
         stride = 2.38 / math.sqrt(len(modes[0].axes))
         self.tuning = Tuning(proposal.from_modes(modes), modes[0].axes, stride, sweep)
         affordable = 2 ** math.floor(math.log2(_COST_PER_BLOCK / target.cost))
-        self.block = int(np.clip(affordable, SWEEP, BLOCK))
+        few = len(modes[0].axes) <= _FEW_COORDINATES and target.cost > _HEAVY_COST
+        self.shortest_run = BLOCK // 2 if few else BLOCK
+        """The steps that it takes to learn something of the posterior's shape."""
+        self.block = int(np.clip(affordable, SWEEP, self.shortest_run))
         # A density of zero makes the first step move, so nothing is compiled just to start.
         self.states = PseudoMarginalState(
             modes[0].draws(rng, chains),
@@ -171,7 +177,7 @@ class Ensemble:
 
     def sample(self, lengths: Lengths, report: Callable[[int], None]) -> Steps[PseudoMarginalInfo]:
         """As many steps as are wanted. After an interruption, `collect` has those so far."""
-        self.blocks, wanted = [], lengths.wanted(None)
+        self.blocks, wanted = [], lengths.wanted(None, self.shortest_run)
         while self.done < wanted:
             yield from self._extend(wanted, report)
             wanted = lengths.wanted((info := self.collect()).position)

@@ -93,7 +93,7 @@ def _warm_up(chains: Ensemble, adapter: _Adapter, steps: int, report: Any) -> St
     refit = not (adapter.fit(first) > _GOOD_FIT and adapter.excess(first) < _COVERED)
     adapter.update(first, refit)
     if refit and chains.tuning.sweep > 1:
-        yield from _explore(chains, adapter, length)
+        yield from _explore(chains, adapter, length * chains.shortest_run // BLOCK or 1)
         rounds = max(rounds, 3)
     for number in range(1, rounds):
         latest = yield from chains.run(

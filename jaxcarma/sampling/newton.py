@@ -6,13 +6,16 @@ Compiling the Hessian of a Kalman filter or of the exact likelihood would take f
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-LogDensities = Callable[[np.ndarray], np.ndarray]
+from jaxcarma.runtime.stepping import Steps
+
+LogDensities = Callable[[np.ndarray], Steps[np.ndarray]]
 
 _STEP_IN_SDS, _LONGEST_DIFFERENCE = 0.1, 3e-3
 _LEAST_CURVATURE = 0.25
@@ -20,6 +23,9 @@ _LEAST_CURVATURE = 0.25
 _LONGEST_MOVE = 3.0
 _MOST_ITERATIONS = 80
 _MAX_LOG_DENSITY_GAP = 20.0
+_STRETCHES = np.array([1, 2, 4, 0.5, 0.2, 0.05, 0.005, *[1] * 9])
+_BENDS = np.linspace(0, 1, 9)
+_pairs = functools.cache(functools.partial(np.triu_indices, k=1))
 
 
 class Mode(NamedTuple):
@@ -57,14 +63,15 @@ def nearest_mode(modes: Sequence[Mode], positions: np.ndarray) -> np.ndarray:
 
 def derivatives_at(
     evaluate: LogDensities, position: np.ndarray, log_density: float, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
+) -> Steps[tuple[np.ndarray, np.ndarray] | None]:
     """The gradient and minus the Hessian, from central differences along the rows of ``steps``."""
     d = len(position)
-    i, j = np.triu_indices(d, 1)
+    i, j = _pairs(d)
     moves = np.concatenate([steps, steps[i] + steps[j]])
-    up, down = np.split(evaluate(position + np.concatenate([moves, -moves])) - log_density, 2)
-    if not (np.isfinite(up).all() and np.isfinite(down).all()):
+    values = yield from evaluate(position + np.concatenate([moves, -moves]))
+    if not np.isfinite(changes := values - log_density).all():
         return None
+    up, down = changes.reshape(2, -1)
     second = -(up + down)
     curvature = np.diag(second[:d])
     curvature[i, j] = curvature[j, i] = (second[d:] - second[i] - second[j]) / 2
@@ -74,16 +81,15 @@ def derivatives_at(
 
 def _moves(gradient: np.ndarray, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Newton steps of several lengths, and others bent ever more towards the gradient."""
-    damping = np.concatenate([np.zeros(7), np.geomspace(1e-2, 10 * curvatures.max() + 1, 9)])
-    stretch = np.concatenate([[1, 2, 4, 0.5, 0.2, 0.05, 0.005], np.ones(9)])
+    damping = np.concatenate([np.zeros(7), 1e-2 * (1000 * curvatures.max() + 100) ** _BENDS])
     moves = (gradient @ directions / (curvatures + 1e-4 + damping[:, None])) @ directions.T
     longest = np.linalg.norm(moves, axis=1) / _LONGEST_MOVE
-    return moves * (stretch / np.maximum(longest, 1))[:, None]
+    return moves * (_STRETCHES / np.maximum(longest, 1))[:, None]
 
 
 def _ascend(
     evaluate: LogDensities, position: np.ndarray, log_density: float, found: list[Mode]
-) -> Mode | None:
+) -> Steps[Mode | None]:
     """None if the ascent joins a mode already found, or cannot come near the best of them."""
     steps = 1e-3 * np.eye(len(position))
     mode = Mode(position, log_density, steps)
@@ -92,13 +98,13 @@ def _ascend(
             other.distance(position) < 1 and log_density <= other.log_density for other in found
         ):
             return None
-        derivatives = derivatives_at(evaluate, position, log_density, steps)
+        derivatives = yield from derivatives_at(evaluate, position, log_density, steps)
         if derivatives is None:
             steps = steps / 8
             continue
         values, directions = np.linalg.eigh(derivatives[1])
         trials = position + _moves(derivatives[0], np.abs(values), directions)
-        reached = evaluate(trials)
+        reached = yield from evaluate(trials)
         gain = max(reached.max() - log_density, 0.0)
         if gain > 0:
             position, log_density = trials[reached.argmax()], float(reached.max())
@@ -119,12 +125,12 @@ def _ascend(
 
 def refine(
     evaluate: LogDensities, starts: np.ndarray, most: int, known: Sequence[Mode] = ()
-) -> list[Mode]:
+) -> Steps[list[Mode]]:
     """The distinct modes, highest first: ``known``, and those above the ``most`` best starts."""
-    initial, found = evaluate(starts), list(known)
+    initial, found = (yield from evaluate(starts)), list(known)
     for row in np.argsort(-initial)[:most]:
         if np.isfinite(initial[row]) and (
-            mode := _ascend(evaluate, starts[row], initial[row], found)
+            mode := (yield from _ascend(evaluate, starts[row], initial[row], found))
         ):
             found = sorted([*found, mode], key=lambda one: -one.log_density)
     distinct: list[Mode] = []

@@ -17,10 +17,24 @@ MOST_MODES = 12
 _FITTED, _COVERING = 7, 4
 _FEWEST_SLOTS = 16
 _COVERING_SHARE = 0.15
+_POINTS_FOR_EACH_ENTRY, _MOST_POINTS = 200, 6000
+"""That EM reads: for each entry of a covariance matrix, and in all."""
+_MOST_EM_STEPS, _SMALL_GAIN = 20, 1e-3
+"""The gain is in the mean log-density, for each coordinate."""
 _FREEDOM = 10
 """Even, so that a chi-square variable is a sum of exponential ones."""
 _WIDE_SHARE, _WIDE_SCALE = 0.04, 2.5
 """A wide component bounds the importance weights, and with them the time a chain can stick."""
+
+
+def _log_mixture(xp: Any, log_peaks: Any, white: Any, slots: int) -> Any:
+    """``slots`` is their axis in the result, the first or the last. In ``white``, the axis of the
+    coordinates comes after it."""
+    coordinates = -1 if slots else 1
+    squares, freedom = (white**2).sum(axis=coordinates), _FREEDOM + white.shape[coordinates]
+    logs = log_peaks - xp.log1p(squares / _FREEDOM) * freedom / 2
+    highest = logs.max(axis=slots, keepdims=True)
+    return highest.squeeze(slots) + xp.log(xp.exp(logs - highest).sum(axis=slots))
 
 
 class Mixture(NamedTuple):
@@ -34,17 +48,13 @@ class Mixture(NamedTuple):
 
     def logdensity(self, position: Any) -> Any:
         """In NumPy or JAX, with any leading axes."""
-        offsets = position[..., None, :] - self.means
-        xp: Any = np if isinstance(offsets, np.ndarray) else jnp
-        if xp is np:
-            white = np.einsum("kij,...kj->...ki", self.whitening, offsets, optimize=True)
-        else:
-            white = (self.whitening * offsets[..., None, :]).sum(axis=-1)
-        falls = xp.log1p((white**2).sum(axis=-1) / _FREEDOM) * (_FREEDOM + position.shape[-1]) / 2
-        logs = self.log_peaks - falls
-        return logs.max(axis=-1) + xp.log(
-            xp.exp(logs - logs.max(axis=-1, keepdims=True)).sum(axis=-1)
-        )
+        if isinstance(position, np.ndarray):
+            # With the points along the last axis, and without the padding, NumPy is far quicker.
+            _, means, _, whitening, peaks = (part[self.weights > 0] for part in self)
+            white = whitening @ (position.reshape(-1, position.shape[-1]).T - means[..., None])
+            return _log_mixture(np, peaks[:, None], white, 0).reshape(position.shape[:-1])
+        white = (self.whitening * (position[..., None, :] - self.means)[..., None, :]).sum(axis=-1)
+        return _log_mixture(jnp, self.log_peaks, white, -1)
 
     @property
     def uniforms_for_a_draw(self) -> int:
@@ -89,13 +99,44 @@ def from_modes(modes: Sequence[Mode]) -> Mixture:
     return _mixture(laplace_components(modes, 1.0), (modes[0].position, modes[0].axes))
 
 
+def _mean(draws: np.ndarray) -> np.ndarray:
+    return np.einsum("ij->j", draws) / len(draws)
+
+
 def spread(draws: np.ndarray, distinct: int, guess: np.ndarray) -> np.ndarray:
     """Axes of the draws' covariance, leaning on ``guess`` as far as they are few."""
     trust = distinct / (distinct + 2 * len(guess))
-    white = np.linalg.solve(guess, (draws - draws.mean(axis=0)).T)
+    white = np.linalg.inv(guess) @ (np.ascontiguousarray(draws.T) - _mean(draws)[:, None])
     return guess @ np.linalg.cholesky(
-        trust * white @ white.T / len(draws) + (1 - trust) * np.eye(len(guess))
+        trust / len(draws) * (white @ white.T) + (1 - trust) * np.eye(len(guess))
     )
+
+
+def _expectation_maximisation(
+    points: Float[np.ndarray, "axis point"], weights: np.ndarray, seeds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each component's weight, mean and covariance. A Gaussian's log-density is linear in the
+    points' monomials, so each half of a step is one matrix product."""
+    d, n = points.shape
+    monomials = np.concatenate([np.ones((1, n)), points, (points * points[:, None]).reshape(-1, n)])
+    logs, fit = 2 * seeds @ points - (seeds**2).sum(axis=1)[:, None], -np.inf
+    for step in range(_MOST_EM_STEPS):
+        highest = logs.max(axis=0)
+        belonging = np.exp((logs - highest).astype(np.float32))
+        density = belonging.sum(axis=0)
+        sums = belonging * (weights / density) @ monomials.T
+        sizes = sums[:, 0] + 1e-9
+        means = sums[:, 1 : d + 1] / sizes[:, None]
+        scatter = sums[:, d + 1 :].reshape(-1, d, d) - sums[:, 1 : d + 1, None] * means[:, None]
+        covariances = (scatter + 0.5 * np.eye(d)) / (sizes + 0.5)[:, None, None]
+        before, fit = fit, (highest + np.log(density)) @ weights / n if step else fit
+        if step and fit - before < _SMALL_GAIN * d:
+            break
+        precisions = np.linalg.inv(covariances)
+        slopes = (precisions * means[:, None]).sum(axis=2)
+        heights = np.log(sizes) - (np.linalg.slogdet(covariances)[1] + (slopes * means).sum(1)) / 2
+        logs = np.hstack([heights[:, None], slopes, precisions.reshape(-1, d * d) / -2]) @ monomials
+    return sizes, means, covariances
 
 
 def fitted(
@@ -103,27 +144,18 @@ def fitted(
 ) -> tuple[list[Component], tuple[np.ndarray, np.ndarray]]:
     """A Gaussian mixture by EM, with as many components as the distinct draws support; and their
     overall mean and axes."""
-    points, repeats = np.unique(draws[:: 1 + len(draws) // 6000], axis=0, return_counts=True)
-    n, d = points.shape
-    centre, axes = draws.mean(axis=0), spread(draws, n, guess)
-    white = np.linalg.solve(axes, (points - centre).T).T
-    count = int(np.clip(n // (25 * d), 1, most))
-    seeds = white[rng.choice(n, count, replace=False, p=repeats / repeats.sum())]
-    logs = -((white[None] - seeds[:, None]) ** 2).sum(axis=-1)
-    for _ in range(20):
-        belonging = np.exp(logs - logs.max(axis=0))
-        belonging *= repeats / repeats.mean() / belonging.sum(axis=0)
-        sizes = belonging.sum(axis=1) + 1e-9
-        means = belonging @ white / sizes[:, None]
-        offsets = white - means[:, None]
-        scatter = (offsets * belonging[..., None]).swapaxes(1, 2) @ offsets
-        roots = np.linalg.cholesky((scatter + 0.5 * np.eye(d)) / (sizes + 0.5)[:, None, None])
-        distances = ((offsets @ np.linalg.inv(roots).swapaxes(1, 2)) ** 2).sum(axis=-1)
-        logs = (np.log(sizes) - np.linalg.slogdet(roots)[1])[:, None] - distances / 2
-    components = [
-        (s / n, centre + axes @ m, axes @ r) for s, m, r in zip(sizes, means, roots, strict=True)
-    ]
-    return components, (centre, axes)
+    d = draws.shape[1]
+    few = draws[:: 1 + len(draws) // min(_POINTS_FOR_EACH_ENTRY * d * d, _MOST_POINTS)]
+    # A chain repeats the points that it stays at, and one coordinate tells them apart.
+    _, rows, repeats = np.unique(few[:, 0], return_index=True, return_counts=True)
+    n = len(rows)
+    centre, axes = _mean(draws), spread(draws, n, guess)
+    white = np.linalg.inv(axes) @ (few[rows] - centre).T
+    count = min(max(n // (25 * d), 1), most)
+    seeds = white.T[rng.choice(n, count, replace=False, p=repeats / repeats.sum())]
+    sizes, means, covariances = _expectation_maximisation(white, repeats / repeats.mean(), seeds)
+    roots = axes @ np.linalg.cholesky(covariances)
+    return list(zip(sizes / n, centre + means @ axes.T, roots, strict=True)), (centre, axes)
 
 
 def by_mode(

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcarma.runtime.programs import Program, in_batches
+from jaxcarma.runtime.programs import Program
 from jaxcarma.runtime.pytree import pytree, static
+from jaxcarma.runtime.stepping import Steps, batched
 
 BATCH = 16
 
@@ -111,11 +112,13 @@ def _objectives(target: Target, positions: Float[Array, "batch axis"]) -> Float[
     return jax.vmap(target.objective)(positions)
 
 
-def log_densities(target: Target, positions: Float[np.ndarray, "point axis"]) -> np.ndarray:
+def log_densities(target: Target, positions: Float[np.ndarray, "point axis"]) -> Steps[np.ndarray]:
     """With the prior's barrier."""
-    return in_batches(_objectives, *widened(target, positions)[:2], BATCH)
+    return batched(_objectives, *widened(target, positions)[:2], BATCH)
 
 
-def log_likelihoods(target: Target, positions: Float[np.ndarray, "point axis"]) -> np.ndarray:
+def log_likelihoods(
+    target: Target, positions: Float[np.ndarray, "point axis"]
+) -> Steps[np.ndarray]:
     """From the same compiled code."""
     return log_densities(dataclasses.replace(target, space=target.space.without_prior()), positions)

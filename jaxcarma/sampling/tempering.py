@@ -16,8 +16,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcarma.runtime import backend
-from jaxcarma.runtime.programs import hot_program, in_batches, place
+from jaxcarma.runtime.programs import hot_program, place
 from jaxcarma.runtime.progress import Progress
+from jaxcarma.runtime.stepping import in_batches
 from jaxcarma.sampling import proposal
 from jaxcarma.sampling.chains import Draws
 from jaxcarma.sampling.newton import Mode, nearest_mode

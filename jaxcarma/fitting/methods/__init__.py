@@ -2,8 +2,8 @@
 
 A method is a module in this folder, with these functions:
 
-- ``build(search, name, key) -> Plan``;
-- ``check(search, plan, positions, key) -> Check``, unless it approximates nothing;
+- ``build(search, name, key) -> Steps[Plan]``;
+- ``check(search, plan, positions, key) -> Steps[Check]``, unless it approximates nothing;
 - ``ahead(observations, space, settings, name)``, if it can start compiling during the search.
 
 The table imports none of them, so that the command line's help is quick.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcarma.fitting import modes
 from jaxcarma.fitting.plan import Check, Plan, Search
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.target import Likelihood, Target, log_likelihoods
 
 TOLERANCE = 0.01
@@ -37,10 +38,10 @@ def check(
     reference: np.ndarray,
     build: modes.OnRule,
     last_resort: tuple[str, Likelihood],
-) -> Check:
+) -> Steps[Check]:
     """``reference`` is the true log-likelihood at the positions. The last resort is a method's
     name, and a likelihood without nodes."""
-    error = spread_of_error(log_likelihoods(plan.smooth, positions), reference)
+    error = spread_of_error((yield from log_likelihoods(plan.smooth, positions)), reference)
     if error <= TOLERANCE:
         return Check({"quadrature_error": error})
     centres, level = modes.positions_of(plan.modes), plan.level + 1
@@ -58,7 +59,7 @@ def check(
         plan,
         method=method,
         smooth=target,
-        modes=modes.worth_sampling(modes.refine(target, centres, 4)),
+        modes=modes.worth_sampling((yield from modes.refine(target, centres, 4))),
         target=target,
         level=level,
         scores=None,

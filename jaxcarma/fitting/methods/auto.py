@@ -10,6 +10,7 @@ from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.samplers import SAMPLERS
 
 LONG = 50_000
@@ -55,23 +56,22 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     METHODS[name].load().ahead(observations, space, settings, name)
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
-    def because(method: str, reason: str) -> Plan:
-        return dataclasses.replace(METHODS[method].load().build(search, method, key), reason=reason)
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
+    def because(method: str, reason: str) -> Steps[Plan]:
+        plan = yield from METHODS[method].load().build(search, method, key)
+        return dataclasses.replace(plan, reason=reason)
 
     method, reason = _choice(search.observations, search.space, search.settings)
     if method != "subsample":
-        return because(method, reason)
-    plan = subsampled.smooth_plan(search, method)
+        return (yield from because(method, reason))
+    plan = yield from subsampled.smooth_plan(search, method)
     if (distance := plan.details["distance_from_exact"]) > spectral.SAFE_SHIFT:
-        return because(
-            "exact", f"the Whittle posterior is about {distance:.2g} sd from the exact one"
-        )
+        reason = f"the Whittle posterior is about {distance:.2g} sd from the exact one"
+        return (yield from because("exact", reason))
     design = subsampled.first_design(search, plan, key)
     if design.share > SMALL_SHARE and search.settings.subsample_size is None:
-        return because(
-            "exact", f"an accurate estimator would need {design.share:.0%} of the frequencies"
-        )
+        reason = f"an accurate estimator would need {design.share:.0%} of the frequencies"
+        return (yield from because("exact", reason))
     reason += (
         f", the Whittle mode is {distance:.2f} sd from the exact one, and a small subsample "
         "estimates the likelihood accurately"

@@ -15,6 +15,7 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import circulant
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.target import BATCH, Target
 
 
@@ -29,20 +30,23 @@ def _on_rule(search: Search) -> modes.OnRule:
     return functools.partial(circulant.on_nodes, search.observations.fourier)
 
 
-def at_modes(search: Search, starts: np.ndarray) -> modes.Found:
+def at_modes(search: Search, starts: np.ndarray) -> Steps[modes.Found]:
     return modes.on_quadrature(search, search.space, _on_rule(search), starts)
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
     if search.observations.holes:
-        return holes.build(search, name, key)
-    return accuracy.first_plan(name, at_modes(search, modes.gaussian_starts(search, key)))
+        return (yield from holes.build(search, name, key))
+    starts = yield from modes.gaussian_starts(search, key)
+    return accuracy.first_plan(name, (yield from at_modes(search, starts)))
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
     observations = search.observations
     if observations.holes:
-        return holes.check(search, plan, positions, key)
-    filtered = scores.by_stretch(observations, plan.space, positions[:BATCH], 1)[:, 0]
-    last_resort = "kalman", observations.kalman
-    return accuracy.check(search, plan, positions[:BATCH], filtered, _on_rule(search), last_resort)
+        return (yield from holes.check(search, plan, positions, key))
+    positions, last_resort = positions[:BATCH], ("kalman", observations.kalman)
+    filtered = (yield from scores.by_stretch(observations, plan.space, positions, 1))[:, 0]
+    return (
+        yield from accuracy.check(search, plan, positions, filtered, _on_rule(search), last_resort)
+    )

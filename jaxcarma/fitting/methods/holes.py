@@ -26,6 +26,7 @@ from jaxcarma.report.findings import finding
 from jaxcarma.runtime.arrays import AnyArray
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.pytree import pytree
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.target import BATCH, Target, log_likelihoods
 
 TOLERANCE = 0.05
@@ -73,11 +74,11 @@ def _filled(search: Search, position: np.ndarray) -> modes.OnRule:
     return functools.partial(circulant.on_nodes, complete)
 
 
-def _filtered(search: Search, positions: np.ndarray) -> np.ndarray:
+def _filtered(search: Search, positions: np.ndarray) -> Steps[np.ndarray]:
     return log_likelihoods(Target(search.space, search.observations.kalman), positions)
 
 
-def _corrected(search: Search, plan: Plan, draws: np.ndarray | None, key: Key) -> Plan:
+def _corrected(search: Search, plan: Plan, draws: np.ndarray | None, key: Key) -> Steps[Plan]:
     """A quadratic from the Laplace approximation; or a cubic, with ``draws`` as well."""
     space, centres, rng = search.space, modes.positions_of(plan.modes), key.generator()
     d, cubic = centres.shape[1], draws is not None
@@ -87,32 +88,33 @@ def _corrected(search: Search, plan: Plan, draws: np.ndarray | None, key: Key) -
     near = centres if draws is None else np.concatenate([centres, draws[:BATCH]])
     build = _filled(search, centres[0])
     complete = modes.target_near(search.observations.fourier, space, build, near)
-    true = _filtered(search, points)
+    true = yield from _filtered(search, points)
+    filled = yield from log_likelihoods(complete, points)
     # Points far down the posterior's sides say nothing that matters, and would distort the fit.
-    gap = np.where(true > true.max() - 20 - 2 * d, true, np.nan) - log_likelihoods(complete, points)
+    gap = np.where(true > true.max() - 20 - 2 * d, true, np.nan) - filled
     target = Target(space, complete.likelihood, _regress(points, gap, centres[0], cubic))
     return dataclasses.replace(
         plan,
         smooth=target,
-        modes=modes.worth_sampling(modes.refine(target, centres, len(centres))),
+        modes=modes.worth_sampling((yield from modes.refine(target, centres, len(centres)))),
         target=target,
         level=int(cubic),
         details={"nodes": accuracy.node_count(target)},
     )
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
     # The modes are the filter's own: an interpolated series may prefer another basin.
-    found = modes.in_time_domain(search, search.observations.kalman, key)
-    return _corrected(search, found.plan(name), None, key.child("holes"))
+    found = yield from modes.in_time_domain(search, search.observations.kalman, key)
+    return (yield from _corrected(search, found.plan(name), None, key.child("holes")))
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
-    approximate = log_likelihoods(plan.smooth, positions)
-    error = accuracy.spread_of_error(approximate, _filtered(search, positions))
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
+    approximate = yield from log_likelihoods(plan.smooth, positions)
+    error = accuracy.spread_of_error(approximate, (yield from _filtered(search, positions)))
     details = {"correction_error": error}
     if error <= TOLERANCE:
         return Check(details)
     if plan.level == 0:
-        return Check(details, _corrected(search, plan, positions, key))
+        return Check(details, (yield from _corrected(search, plan, positions, key)))
     return Check(details, failure=finding("inaccurate_holes", error=error))

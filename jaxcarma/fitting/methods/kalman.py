@@ -9,6 +9,7 @@ from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.target import Target
 
 
@@ -16,5 +17,5 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     compile_ahead.sampling(observations, space, Target(space, observations.kalman), settings)
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
-    return modes.in_time_domain(search, search.observations.kalman, key).plan(name)
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
+    return (yield from modes.in_time_domain(search, search.observations.kalman, key)).plan(name)

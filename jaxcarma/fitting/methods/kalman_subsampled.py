@@ -31,7 +31,8 @@ from jaxcarma.report.findings import finding
 from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import pad, padded_size
 from jaxcarma.runtime.keys import Key
-from jaxcarma.runtime.programs import Program, hot_program, in_batches, place
+from jaxcarma.runtime.programs import Program, hot_program, place
+from jaxcarma.runtime.stepping import Steps, in_batches
 from jaxcarma.sampling.target import EstimatedTarget, log_likelihoods
 
 _SHORTEST_OVERLAP, _SHORTEST_BLOCK, _MOST_GROUPS = 32, 96, 4096
@@ -106,10 +107,10 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     _values.ahead(fixed, firsts)
 
 
-def _design(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Design | None:
+def _design(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Steps[Design | None]:
     """None if the filter remembers too much of the series."""
     n, centre = len(search.observations.values), plan.modes[0].position
-    exact = log_likelihoods(plan.smooth, centre + steps)
+    exact = yield from log_likelihoods(plan.smooth, centre + steps)
     while True:
         terms = _terms(search.observations, plan.space, search.settings, overlap)
         values = _each_group(terms, firsts := np.arange(0, n, terms.length), centre + steps)
@@ -133,9 +134,9 @@ def _in_full(plan: Plan, why: str) -> Plan:
     )
 
 
-def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Plan:
+def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Steps[Plan]:
     settings, n = search.settings, len(search.observations.values)
-    if (design := _design(search, plan, steps, overlap)) is None:
+    if (design := (yield from _design(search, plan, steps, overlap))) is None:
         return _in_full(plan, "the filter's memory is too long for it")
     terms, (always, sampled) = design.terms, design.size
     share = (always + sampled) * (terms.length + terms.overlap) / n
@@ -149,28 +150,26 @@ def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> P
     )
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
-    plan = modes.in_time_domain(search, search.observations.kalman, key).plan(name)
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
+    plan = (yield from modes.in_time_domain(search, search.observations.kalman, key)).plan(name)
     best, *others = plan.modes
     # Control variates serve one mode, and would keep the chains out of any other.
     if any(mode.log_mass > best.log_mass + math.log(_NEGLIGIBLE_MASS) for mode in others):
         return _in_full(plan, "the posterior has several modes")
     plan = dataclasses.replace(plan, modes=[best])
     steps = sizing.test_points(plan.modes, key.child("sizing").generator())
-    return _estimated(
-        search, plan, np.concatenate([steps, -steps[: plan.space.size]]), _SHORTEST_OVERLAP
-    )
+    steps = np.concatenate([steps, -steps[: plan.space.size]])
+    return (yield from _estimated(search, plan, steps, _SHORTEST_OVERLAP))
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
     design, centre = plan.design, plan.modes[0].position
     by_hand = search.settings.subsample_size is not None
     # A chain that has stuck cannot show where the estimator fails, so the test points count too.
     steps = np.concatenate([positions - centre, 0.7 * design.steps[: len(design.steps) * by_hand]])
     values = _each_group(design.terms, design.firsts, centre + steps)
-    error = accuracy.spread_of_error(
-        values.sum(axis=1), log_likelihoods(plan.smooth, centre + steps)
-    )
+    exact = yield from log_likelihoods(plan.smooth, centre + steps)
+    error = accuracy.spread_of_error(values.sum(axis=1), exact)
     errors = (values - [design.variates(step) for step in steps])[:, design.size.always :]
     variances = errors.shape[1] ** 2 * errors.var(axis=1) / design.size.sampled
     worst = float(np.nan_to_num(variances, nan=np.inf).max())
@@ -183,4 +182,5 @@ def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
         return Check(details, _in_full(plan, "it failed its check against the exact filter"))
     further = np.concatenate([design.steps, 1.1 * steps[np.argsort(-variances)[:4]]])
     finer = dataclasses.replace(plan, level=plan.level + 1)
-    return Check(details, _estimated(search, finer, further, design.terms.overlap * (1 + inexact)))
+    overlap = design.terms.overlap * (1 + inexact)
+    return Check(details, (yield from _estimated(search, finer, further, overlap)))

@@ -26,6 +26,7 @@ from jaxcarma.report.findings import finding
 from jaxcarma.runtime import backend
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.target import BATCH, Target, log_likelihoods
 
 SAFE_SHIFT = 0.3
@@ -69,7 +70,7 @@ def _on_rule(observations: Observations, spectrum: Spectrum) -> modes.OnRule:
     return build
 
 
-def at_modes(search: Search, spectrum: Spectrum) -> modes.Found:
+def at_modes(search: Search, spectrum: Spectrum) -> Steps[modes.Found]:
     if "mean" in search.space.given:
         raise InputError(
             f"Method {search.settings.method!r} leaves out frequency zero, so it cannot use a "
@@ -79,12 +80,13 @@ def at_modes(search: Search, spectrum: Spectrum) -> modes.Found:
     return modes.on_quadrature(search, space, build, space.join(search.basins))
 
 
-def compared_with_exact(search: Search, plan: Plan) -> Plan:
+def compared_with_exact(search: Search, plan: Plan) -> Steps[Plan]:
     """With how far the exact posterior lies from this one, in this one's standard deviations; or
     the change in curvature, if that is larger. A long way is a finding."""
-    mode = plan.modes[0]
-    exact, steps = scores.at_mode(search.observations, plan.space, mode), scores.STEP * mode.axes.T
-    values = log_likelihoods(plan.smooth, mode.position + np.vstack([steps, -steps, 0 * steps[0]]))
+    mode, steps = plan.modes[0], scores.STEP * plan.modes[0].axes.T
+    exact = yield from scores.at_mode(search.observations, plan.space, mode)
+    around = mode.position + np.vstack([steps, -steps, 0 * steps[0]])
+    values = yield from log_likelihoods(plan.smooth, around)
     up, down = np.split(values[:-1] - values[-1], 2)
     shift = np.linalg.norm(exact.stretches.sum(axis=0) - (up - down) / (2 * scores.STEP))
     curvature = np.abs(exact.curvature + (up + down) / scores.STEP**2).max()
@@ -97,21 +99,23 @@ def compared_with_exact(search: Search, plan: Plan) -> Plan:
     return dataclasses.replace(plan, scores=exact, details=details, findings=findings)
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
     observations, settings = search.observations, search.settings
-    found = at_modes(search, spectrum := spectrum_for(observations, name, settings.K))
+    found = yield from at_modes(search, spectrum := spectrum_for(observations, name, settings.K))
     # Whoever gives K is following the paper, whose full-data chain sums every frequency.
     if settings.K is None if settings.quadrature is None else settings.quadrature:
-        return compared_with_exact(search, accuracy.first_plan(name, found))
-    target = Target(found.target.space, in_full(observations, spectrum))
-    return compared_with_exact(search, dataclasses.replace(found.plan(name), target=target))
+        plan = accuracy.first_plan(name, found)
+    else:
+        target = Target(found.target.space, in_full(observations, spectrum))
+        plan = dataclasses.replace(found.plan(name), target=target)
+    return (yield from compared_with_exact(search, plan))
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
     if "nodes" not in plan.details:
         return Check({})
     observations, positions = search.observations, positions[:BATCH]
     full = in_full(observations, spectrum_for(observations, plan.method, search.settings.K))
     summed = np.array([frequency_terms(plan.space, full, x).sum() for x in positions])
     build = _on_rule(observations, full.spectrum)
-    return accuracy.check(search, plan, positions, summed, build, (plan.method, full))
+    return (yield from accuracy.check(search, plan, positions, summed, build, (plan.method, full)))

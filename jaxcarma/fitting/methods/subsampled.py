@@ -21,8 +21,9 @@ from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.arrays import pad, padded_size
 from jaxcarma.runtime.keys import Key
-from jaxcarma.runtime.programs import Effort, Program, in_batches
+from jaxcarma.runtime.programs import Effort, Program
 from jaxcarma.runtime.pytree import pytree
+from jaxcarma.runtime.stepping import Steps, in_batches
 from jaxcarma.sampling.target import EstimatedTarget
 
 NOISY = 1.5
@@ -123,13 +124,14 @@ def estimated(plan: Plan, design: Design) -> Plan:
     return dataclasses.replace(plan, target=target, design=design, details=plan.details | sizes)
 
 
-def smooth_plan(search: Search, name: str) -> Plan:
+def smooth_plan(search: Search, name: str) -> Steps[Plan]:
     spectrum = spectral.spectrum_for(search.observations, name, search.settings.K)
-    return spectral.compared_with_exact(search, spectral.at_modes(search, spectrum).plan(name))
+    found = yield from spectral.at_modes(search, spectrum)
+    return (yield from spectral.compared_with_exact(search, found.plan(name)))
 
 
-def build(search: Search, name: str, key: Key) -> Plan:
-    plan = smooth_plan(search, name)
+def build(search: Search, name: str, key: Key) -> Steps[Plan]:
+    plan = yield from smooth_plan(search, name)
     return estimated(plan, first_design(search, plan, key))
 
 
@@ -141,7 +143,8 @@ def _true_variance(plan: Plan, step: np.ndarray) -> float:
     return len(errors) ** 2 * float(errors.var()) / design.size.sampled
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Check:
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
+    yield from ()  # One series makes this work wide by itself.
     design, centre = plan.design, plan.modes[0].position
     by_hand = search.settings.subsample_size is not None
     # A chain that has stuck cannot show where the estimator fails, so the test points count too.

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,12 @@ from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.paths import gaussian_path
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime import pool
+from jaxcarma.runtime.programs import Program, place
+from jaxcarma.runtime.stepping import in_batches, rows_of
 
 smoothed = Program(smoother.smooth)
+_MODELS, _VALUES_AT_ONCE = 50, 2**22
 _ON_THE_GRID = 1e-7
 _SLACK = 4096
 """Points by which a regular grid may be lengthened, however short the series."""
@@ -61,9 +65,28 @@ def merge(observations: Observations, times: np.ndarray) -> Merged:
     )
 
 
-def _each(models: Model) -> Iterator[Model]:
-    for k in range(len(models.process.sigma2)):
-        yield jax.tree.map(lambda leaf, k=k: leaf[k], models)
+def _at_once(data: Kalman) -> int:
+    """Models in one call. A CPU gives each call one core, which a single series keeps busy."""
+    fitting = max(_VALUES_AT_ONCE // data.values.size, 1)
+    return min(fitting, _MODELS) if data.options.parallel else 1
+
+
+def _groups(data: Kalman, models: Model) -> Iterator[Model]:
+    """As many models as the device works on at once. Each gives arrays as long as the series."""
+    size = _at_once(data) * (pool.threads() if data.values.size <= _VALUES_AT_ONCE else 1)
+    for first in range(0, len(models.process.sigma2), size):
+        yield rows_of(models, slice(first, first + size))
+
+
+def _over_models(function: Callable[[Any], Any], batch: Any) -> Any:
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    return rows_of(function(rows_of(batch, 0)), None)
+
+
+@Program
+def _moments(data: Kalman, models: Model) -> tuple[Array, Array]:
+    return _over_models(functools.partial(smoother.smooth, data), models)
 
 
 def moments(
@@ -71,35 +94,40 @@ def moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of the mixture over the models."""
     merged, rows = merge(observations, times)
-    mean, scatter = np.zeros(len(rows)), np.zeros(len(rows))
-    for count, model in enumerate(_each(models), 1):
-        centre, variance = (x[rows] for x in smoothed(merged.kalman, model))
-        step = centre - mean
-        mean += step / count
-        scatter += variance + step * (centre - mean)
-    return mean, scatter / len(models.process.sigma2)
+    data, count, origin = place(merged.kalman), len(models.process.sigma2), np.zeros(0)
+    first, second = np.zeros((2, len(rows)))
+    for group in _groups(data, models):
+        means, variances = (x[:, rows] for x in in_batches(_moments, data, group, _at_once(data)))
+        # Moments are taken about the first model's mean, so that no digits are lost.
+        origin = origin if origin.size else means[0]
+        first += (means - origin).sum(axis=0) / count
+        second += (variances + (means - origin) ** 2).sum(axis=0) / count
+    return origin + first, np.maximum(second - first**2, 0)
 
 
 def paths(
     observations: Observations, models: Model, times: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """One for each model: a free path, plus the smoothed difference between the series and that
-    path's own observations (Durbin and Koopman, 2002)."""
+    """One for each model."""
     merged, rows = merge(observations, times)
-    data, drawn = merged.kalman, []
-    for model in _each(models):
-        normals = rng.standard_normal((model.process.order[0] + 1, data.values.size))
-        free, difference = _free_path(data, model, normals)
-        mean = smoothed(dataclasses.replace(data, values=difference), model)[0]
-        drawn.append(free[rows] + mean[rows])
-    return np.array(drawn)
+    data, drawn = place(merged.kalman), []
+    for group in _groups(data, models):
+        count, p = group.process.alpha.shape
+        normals = rng.standard_normal((count, p + 1, data.values.size))
+        drawn.append(in_batches(_paths, data, (group, normals), _at_once(data))[:, rows])
+    return np.concatenate(drawn)
 
 
-@Program
-def _free_path(data: Kalman, model: Model, normals: Array) -> tuple[Array, Array]:
-    """A path about zero, and the series less that path's own observations."""
+def _path(data: Kalman, model: Model, normals: Array) -> Array:
+    """A free path, plus the smoothed difference between the series and that path's own
+    observations (Durbin and Koopman, 2002)."""
     seen, process = data.seen_by(model)
     free = gaussian_path(process, jnp.ravel(data.gaps), normals[1:], data.options.parallel)
     variance = process.noise + (0 if seen.error_variance is None else seen.error_variance.ravel())
-    observed = free + jnp.sqrt(variance) * normals[0]
-    return free, data.values - observed.reshape(data.values.shape)
+    difference = data.values - (free + jnp.sqrt(variance) * normals[0]).reshape(data.values.shape)
+    return free + smoother.smooth(dataclasses.replace(data, values=difference), model)[0]
+
+
+@Program
+def _paths(data: Kalman, batch: tuple[Model, Array]) -> Array:
+    return _over_models(lambda one: _path(data, *one), batch)

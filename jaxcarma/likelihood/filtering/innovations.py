@@ -11,6 +11,7 @@ from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
 from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.stepping import Each, Steps, rows_of
 
 
 @Program
@@ -22,11 +23,17 @@ def program(data: Kalman, model: Model) -> tuple[Float[Array, " time"], Float[Ar
     return residual, jnp.where(jnp.isnan(y), 0, term)
 
 
-def residuals(observations: Observations, model: Model) -> Float[np.ndarray, " time"]:
+def residuals(observations: Observations, model: Model) -> Steps[Float[np.ndarray, " time"]]:
     """In standard deviations; NaN at holes."""
-    return program(observations.kalman, model)[0][: len(observations.values)]
+    [(errors, _)] = yield Each(program, observations.kalman, [model])
+    return errors[: len(observations.values)]
 
 
-def log_densities(observations: Observations, model: Model) -> Float[np.ndarray, " time"]:
-    """Of each value given the earlier ones; zero at holes. Their sum is the log-likelihood."""
-    return program(observations.kalman, model)[1][: len(observations.values)]
+def log_densities(
+    observations: Observations, models: Model
+) -> Steps[list[Float[np.ndarray, " time"]]]:
+    """For each model, of each value given the earlier ones; zero at holes. Their sum is the
+    log-likelihood."""
+    each = [rows_of(models, k) for k in range(len(models.process.sigma2))]
+    results = yield Each(program, observations.kalman, each)
+    return [terms[: len(observations.values)] for _, terms in results]

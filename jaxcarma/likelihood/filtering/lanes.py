@@ -28,7 +28,7 @@ from jaxcarma.likelihood.filtering.forms import (
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, dot, reciprocal
 from jaxcarma.likelihood.filtering.moves import transitions
 from jaxcarma.runtime.fusion import Hints
-from jaxcarma.runtime.logarithm import log_positive
+from jaxcarma.runtime.logarithm import Product
 from jaxcarma.runtime.transforms import batch_max, if_needed
 
 CPU_LANES, _ENOUGH_LANES, _FEWEST_BLOCKS = 64, 16, 8
@@ -136,7 +136,8 @@ def _chunks_used(data: Data, layout: Layout) -> Any:
 class _Totals(NamedTuple):
     information: Any
     """The sum of errors errors' / variance."""
-    log_variance: Float[Array, " lane"]
+    precisions: Product
+    """Of 1 / (2 pi variance)."""
     roughness: Float[Array, " lane"]
     """Above zero, the plain form is not to be trusted."""
 
@@ -171,7 +172,7 @@ def _run(
         counts, variance = precision != 0, dot(observation.row, observation.row)
         totals = _Totals(
             form.inform(totals.information, surprise.errors, precision, hints),
-            totals.log_variance - log_positive(jnp.where(counts, precision / (2 * math.pi), 1)),
+            totals.precisions.times(jnp.where(counts, precision * (0.5 / math.pi), 1)),
             totals.roughness + variance * precision - options.roughest * counts,
         )
         kept = (observation.value - surprise.errors[0], surprise, None if regular else move.matrix)
@@ -205,7 +206,9 @@ def _run(
     # that says nothing of some direction would have a singular matrix, and unusable derivatives.
     columns, zero = start.means.shape[1], jnp.zeros(layout.lanes)
     totals = _Totals(
-        form.information(zero + (np.arange(columns) < columns - 1)[:, None]), zero, zero
+        form.information(zero + (np.arange(columns) < columns - 1)[:, None]),
+        Product.one(layout.lanes),
+        zero,
     )
     # The gradient repeats each chunk's work, so that its memory does not grow with the series.
     body = jax.checkpoint(unless_padding, prevent_cse=False)
@@ -279,7 +282,7 @@ def run_in_form(form: Form, options: Options, system: System, data: Data) -> tup
         start = _stationary(form, system.rates.shape[-1], layout.lanes)
         totals = _run(form, system, data, layout, start, options, keep=False)[1]
         squares = form.factors(totals.information, Hints(options.parallel)).weights[0]
-    deviance, roughness = totals.log_variance + squares, totals.roughness
+    deviance, roughness = squares - totals.precisions.log(), totals.roughness
     return deviance.reshape(layout[:3]).sum(axis=-1), roughness.reshape(layout[:3]).sum(axis=-1)
 
 
