@@ -133,3 +133,16 @@ def expected_periodogram(model, n, delta):
     tapered = autocovariance(model, lags * delta) * (1 - lags / n)
     total = 2 * np.fft.fft(tapered).real - tapered[0] + model.noise
     return delta / (2 * np.pi) * total[1 : (n + 1) // 2]
+
+
+def dense_regression(covariance, columns, y, prior_mean, prior_covariance):
+    """Generalised least squares with a normal prior: the coefficients' mean and covariance, and the
+    log-density of y with them integrated out."""
+    factor, root = np.linalg.cholesky(covariance), np.linalg.cholesky(prior_covariance)
+    white = scipy.linalg.solve_triangular(factor, np.column_stack([columns, y]), lower=True)
+    rows = np.vstack([white, np.linalg.solve(root, np.c_[np.eye(len(root)), prior_mean])])
+    triangle = np.linalg.qr(rows, mode="r")
+    axes = np.linalg.inv(triangle[:-1, :-1])
+    logs = sum(np.log(np.abs(np.diag(x))).sum() for x in (factor, root, triangle[:-1, :-1]))
+    log_density = -logs - (triangle[-1, -1] ** 2 + len(y) * np.log(2 * np.pi)) / 2
+    return axes @ triangle[:-1, -1], axes @ axes.T, log_density

@@ -149,7 +149,7 @@ def test_selection_keeps_to_the_orders_of_the_papers_prior(monkeypatch):
         yield from ()
         return np.zeros((1, space.size))
 
-    monkeypatch.setattr(selection, "_maximise", maximum)
+    monkeypatch.setattr(selection, "maximise", maximum)
     monkeypatch.setattr(run, "find_basins", basins)
     steps = selection.select(standardise(Y, 1.0), Settings(prior="paper"), Key(0), silent)
     chosen = run_alone(steps)

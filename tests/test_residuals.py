@@ -72,7 +72,12 @@ def test_cycles_are_named_by_their_fundamental_in_the_users_units():
     waves = [(24, 0.2), (12, 0.4), (8, 0.2), (168, 0.25)]
     errors = WHITE + sum(size * np.cos(2 * np.pi * STEPS / period) for period, size in waves)
     verdict = judge(errors, times=pd.date_range("2020", periods=5000, freq="h"))
-    assert found(verdict)["cycle"] == {"periods": [24, 168], "durations": ["1 day", "7 days"]}
+    assert found(verdict)["cycle"] == {
+        "periods": [24, 168],
+        "durations": ["1 day", "7 days"],
+        "seasons": {"7D": 1, "1D": 2},
+    }
+    assert "(--season 7D:1 --season 1D:2)" in verdict.findings[0].message
 
 
 @pytest.mark.parametrize("poles", [[0.99], [-0.95], 0.9 * np.exp([1j, -1j])], ids=str)
@@ -103,7 +108,7 @@ EVERY = [
     finding("order_at_limit", max_p=3),
     finding("needs_calibration", parameter="sigma2", ratio=2.0),
     finding("correlated_residuals", lag=1, correlation=0.2, p_bound=1e-9),
-    finding("cycle", periods=[24.0], durations=["1 day"]),
+    finding("cycle", periods=[24.0], durations=["1 day"], seasons={"1D": 1}),
     finding("infinite_variance", tail_index=1.5),
 ]
 

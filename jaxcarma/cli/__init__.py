@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from jaxcarma._version import __version__
-from jaxcarma.cli import fitting, simulating, survey
+from jaxcarma.cli import fitting, following, simulating, survey
 from jaxcarma.errors import InputError, JaxcarmaWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -19,7 +19,9 @@ for command in (
     simulating.demo,
     fitting.fit,
     fitting.select,
-    fitting.forecast,
+    following.forecast,
+    following.score,
+    following.extend,
     survey.many,
     simulating.simulate,
 ):

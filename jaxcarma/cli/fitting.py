@@ -1,4 +1,4 @@
-"""The commands fit, select and forecast."""
+"""The commands fit and select."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxcarma.report.posterior import Posterior
 
 File = Annotated[Path, typer.Argument(help="CSV, TSV or whitespace table; .npy, Parquet or xlsx.")]
-_WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
+WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
 
 
 def _may_be_complete(draws: Path) -> bool:
@@ -46,10 +46,10 @@ def _write_companions(post: Posterior, table: Path, record: Path, page: Path, fi
 
 def _write(post: Posterior, directory: Path, source: Path) -> None:
     with files.uninterrupted():
-        while not post.complete and _may_be_complete(directory / _WRITTEN[0]):
+        while not post.complete and _may_be_complete(directory / WRITTEN[0]):
             output.tell(f"This run is incomplete, so the results in {directory} are kept.")
-            directory = files.writable_directory(directory / "incomplete", _WRITTEN, [source])
-        draws, *companions = (directory / name for name in _WRITTEN)
+            directory = files.writable_directory(directory / "incomplete", WRITTEN, [source])
+        draws, *companions = (directory / name for name in WRITTEN)
         post.save(draws)
         try:
             _write_companions(post, *companions)
@@ -60,7 +60,22 @@ def _write(post: Posterior, directory: Path, source: Path) -> None:
                     path.unlink()
             output.tell(f"Wrote only {draws}")
             raise
-        output.tell(f"Wrote {', '.join(_WRITTEN)} to {directory}")
+        output.tell(f"Wrote {', '.join(WRITTEN)} to {directory}")
+
+
+def report(post: Posterior, directory: Path | None, file: Path, json: bool) -> None:
+    from jaxcarma.report import text
+
+    try:
+        print(
+            output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
+            flush=True,
+        )
+        output.warn(post.warnings)
+    finally:
+        # A closed pipe must not cost the draws.
+        if directory:
+            _write(post, directory, file)
 
 
 @options.fits()
@@ -82,21 +97,11 @@ def fit(
 
     from jaxcarma.fitting.assembly import check_prior
     from jaxcarma.fitting.single import posterior_of
-    from jaxcarma.report import text
 
     check_prior(settings)
-    directory = None if out is None else files.writable_directory(out, _WRITTEN, [file])
+    directory = None if out is None else files.writable_directory(out, WRITTEN, [file])
     post = posterior_of(series, settings, progress=True, devices=None)
-    try:
-        print(
-            output.as_json(text.as_json(post)) if json else text.as_text(post, warnings=False),
-            flush=True,
-        )
-        output.warn(post.warnings)
-    finally:
-        # A closed pipe must not cost the draws.
-        if directory:
-            _write(post, directory, file)
+    report(post, directory, file, json)
     if not post.complete:
         raise typer.Exit(output.INTERRUPTED)
 
@@ -106,6 +111,8 @@ def select(
     file: File,
     max_p: options.MaxP = 3,
     noise: Annotated[bool, typer.Option("--noise", help=options.FITTING["noise"].help)] = False,
+    trend: Annotated[int | None, typer.Option(help=options.FITTING["trend"].help)] = None,
+    season: Annotated[list[str] | None, typer.Option(help=options.FITTING["seasons"].help)] = None,
     min_period: Annotated[
         float | None, typer.Option(help=options.FITTING["min_period"].help)
     ] = None,
@@ -115,7 +122,15 @@ def select(
     reading: ReadOptions,
 ) -> None:
     """Rank the orders of CARMA model by BIC, best first."""
-    settings = Settings(max_p=max_p, noise=noise, min_period=min_period, seed=seed)
+    settings = Settings(
+        order="auto",
+        max_p=max_p,
+        trend=trend,
+        seasons=season,
+        noise=noise,
+        min_period=min_period,
+        seed=seed,
+    )
     series = output.read_aloud(file, reading, settings.noise)
 
     from jaxcarma.fitting.single import ranking_of
@@ -125,36 +140,8 @@ def select(
         print(output.as_json({"orders": table.to_dict("records"), "n": series.n} | table.attrs))
     else:
         print(table.to_string(index=False, float_format="{:.3f}".format))
-        if table.attrs["bic_from"] != "loglik" and series.complete:
+        if table.attrs["regression"]:
+            print(f"Each order is fitted with {table.attrs['regression']}.")
+        elif table.attrs["bic_from"] != "loglik" and series.complete:
             print("Leakage distorts the Whittle maxima here, so bic is from gaussian_loglik.")
     output.warn(table.attrs["warnings"])
-
-
-def forecast(
-    posterior: Annotated[
-        Path, typer.Argument(help="A saved posterior, or the directory of fit --out.")
-    ],
-    steps: Annotated[int, typer.Option(help="How many sampling intervals ahead.")] = 20,
-    draws: Annotated[int, typer.Option(help="Posterior draws to average over.")] = 100,
-    out: Annotated[Path | None, typer.Option(help="A directory for the table and a plot.")] = None,
-    json: options.Json = False,
-) -> None:
-    """Forecast from a saved posterior. Prints CSV: time, mean, sd and a 95% interval."""
-    post = jaxcarma.load(posterior / _WRITTEN[0] if posterior.is_dir() else posterior)
-    directory = None if out is None else files.writable_directory(out)
-    ahead = post.forecast(steps, draws=draws)
-    table = ahead.to_frame()
-    if "date" in table:
-        table["date"] = [date.isoformat() for date in table["date"]]
-    findings = [*ahead.findings, *post.findings]
-    warnings = [finding.message for finding in findings]
-    if json:
-        doubts = {"warnings": warnings, "findings": list(map(dataclasses.asdict, findings))}
-        print(output.as_json(table.to_dict("list") | doubts))
-    else:
-        print(files.csv_text(table), end="")
-    output.warn(warnings)
-    if directory:
-        files.write_text(directory / "forecast.csv", files.csv_text(table))
-        output.write_figure(directory / "forecast.png", ahead.plot)
-        output.tell(f"Wrote forecast.csv, forecast.png to {directory}")

@@ -18,6 +18,8 @@ from jaxcarma.fitting.settings import Settings
 class Flag(NamedTuple):
     kind: type
     help: str
+    spelling: str = ""
+    """If it is not that of the field."""
 
 
 READING = {
@@ -37,9 +39,10 @@ READING = {
     "encoding": Flag(str, "The text encoding, such as cp1251."),
     "sheet": Flag(str, "A workbook's sheet or a FITS file's table, by name or number."),
     "where": Flag(list[str], "Keep the rows that meet a condition, such as band=g. Repeatable."),
+    "regressor": Flag(list[str], "A column to regress on. Text becomes indicators. Repeatable."),
 }
 FITTING = {
-    field.name: Flag(field.metadata["kind"], field.metadata["help"])
+    field.name: Flag(field.metadata["kind"], field.metadata["help"], field.metadata.get("flag", ""))
     for field in dataclasses.fields(Settings)
     if field.metadata["help"]
 }
@@ -55,7 +58,9 @@ def grouped(
     """Replace a command's ``argument`` by a flag for each field of the dataclass ``build``."""
 
     def parameter(name: str, flag: Flag) -> inspect.Parameter:
-        option = typer.Option("--" + name.replace("_", "-"), help=flag.help, rich_help_panel=panel)
+        option = typer.Option(
+            "--" + (flag.spelling or name).replace("_", "-"), help=flag.help, rich_help_panel=panel
+        )
         return inspect.Parameter(
             name.lower(),
             inspect.Parameter.KEYWORD_ONLY,

@@ -1,7 +1,7 @@
 """Series from arrays, lists and pandas objects. Only dates and pandas objects import pandas."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxcarma.data.axis import Rules
 from jaxcarma.data.containers import as_floats, as_times, is_pandas
 from jaxcarma.data.options import checked_delta
 from jaxcarma.data.quantities import bare, error_factor, from_xarray, is_a, time_unit, unit_of
+from jaxcarma.data.regressors import Regressors, as_columns, encode, on_index
 from jaxcarma.data.remarks import Remarks, listed
 from jaxcarma.data.screening import warn_of_codes, without_masked
 from jaxcarma.data.series import Series
@@ -19,7 +20,13 @@ from jaxcarma.errors import InputError
 
 
 def as_series(
-    y: Any, delta: float | None = None, *, times: Any = None, yerr: Any = None, noise: bool = False
+    y: Any,
+    delta: float | None = None,
+    *,
+    times: Any = None,
+    yerr: Any = None,
+    noise: bool = False,
+    regressors: Any = None,
 ) -> Series:
     """Check a series and its times.
 
@@ -32,6 +39,7 @@ def as_series(
         times: Numbers, which keep their unit, or dates, which are measured in sampling intervals.
         yerr: The standard deviation of each value's measurement error, or one for all.
         noise: Whether the model has white noise. With that or with `yerr`, times may repeat.
+        regressors: A row for each value. A pandas index is matched with the series' own.
 
     Raises:
         InputError: If the series cannot be used.
@@ -39,17 +47,21 @@ def as_series(
     if is_a(delta, "astropy.time", "TimeDelta"):
         delta = delta.to("s")  # type: ignore[union-attr]
     rules = Rules(checked_delta(bare(delta), "delta"), noise=noise, unit=time_unit(unit_of(delta)))
-    return build_series(y, rules, times, yerr)
+    return build_series(y, rules, times, yerr, regressors)
 
 
-def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
-    """`as_series`, with every rule open to the caller."""
-    if isinstance(y, Series):
-        if times is not None or yerr is not None or rules.delta not in (None, y.delta):
-            raise InputError("A Series has its own delta, times and yerr: leave them out.")
-        _check_repeats(y, rules)
-        return y
-    remarks, name, index = Remarks(), "y", None
+class GivenRows(NamedTuple):
+    values: np.ndarray
+    times: Times | None
+    yerr: np.ndarray | None
+    name: str
+    index: Any
+    """That of a pandas series."""
+
+
+def given_rows(y: Any, times: Any, yerr: Any, remarks: Remarks) -> GivenRows:
+    """Out of their containers, in the user's order."""
+    name, index = "y", None
     factor, unit = error_factor(unit_of(yerr), unit_of(y)), ""
     if is_a(y, "xarray", "DataArray"):
         y, unit = from_xarray(y, "y")
@@ -74,19 +86,70 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any) -> Series:
             rows = Times(index.to_numpy(), unit=unit)
     if rows is not None:
         _warn_of_compact_dates(rows, remarks)
-    if getattr(index if times is None else times, "freqstr", None) in ("B", "C"):
-        rules = replace(rules, weekends="skip")
     if yerr is not None:
         yerr = as_floats(np.full(len(values), bare(yerr)) if _is_scalar(yerr) else yerr, "yerr")
         _check_length(len(yerr), values, "yerr")
         if factor != 1:
             yerr = yerr * factor
             remarks.notes.append(f"The errors are converted to the values' unit, {unit_of(y)}.")
+    return GivenRows(values, rows, yerr, name, index)
+
+
+def regressors_at(
+    series: Series, times: np.ndarray, given: Any, needed: np.ndarray, like: Any = None
+) -> Regressors:
+    """Their rows at these model times: by date if both have dates, and otherwise by position."""
+    index = getattr(given, "index", None)
+    if series.origin and is_pandas(index, "DatetimeIndex", "PeriodIndex"):
+        import pandas as pd
+
+        own, wanted = (np.rint(x / series.tolerance / 10) for x in (series.locate(index), times))
+        if not np.array_equal(own, wanted):
+            if (absent := needed & ~np.isin(wanted, own)).any():
+                raise InputError(
+                    f"The index of the regressors {listed(as_columns(given)[0])} does not line up "
+                    f"with the series': it lacks {series.when(times[absent][0])}."
+                )
+            given = on_index(given.set_axis(own), pd.Index(wanted), needed)
+    if (encoded := encode(given, needed, like)) is None:
+        raise InputError("regressors has no columns.")
+    return encoded
+
+
+def _with_regressors(series: Series, regressors: Any) -> Series:
+    if series.regressors is not None:
+        raise InputError("This Series has regressors already: leave them out.")
+    times, seen = series.model_times(), ~np.isnan(series.values)
+    encoded = regressors_at(series, times, regressors, seen)
+    encoded.require_known(seen, lambda row: f"at {series.when(times[row])}", "Fill them in.")
+    return replace(series, regressors=encoded)
+
+
+def build_series(y: Any, rules: Rules, times: Any, yerr: Any, regressors: Any = None) -> Series:
+    """`as_series`, with every rule open to the caller."""
+    if isinstance(y, Series):
+        if times is not None or yerr is not None or rules.delta not in (None, y.delta):
+            raise InputError("A Series has its own delta, times and yerr: leave them out.")
+        _check_repeats(y, rules)
+        return y if regressors is None else _with_regressors(y, regressors)
+    values, rows, yerr, name, index = given_rows(y, times, yerr, remarks := Remarks())
+    if getattr(index if times is None else times, "freqstr", None) in ("B", "C"):
+        rules = replace(rules, weekends="skip")
     if rules.unit and rows is not None:
         rules, rows = _delta_in_unit_of(rows, rules)
+    if (
+        index is None
+        and is_pandas(getattr(regressors, "index", None), "DatetimeIndex")
+        and rows
+        and rows.dated
+    ):
+        import pandas as pd
+
+        index = pd.DatetimeIndex(rows.points, tz=None if rows.wall is None else "UTC")
     values = without_masked(values, yerr, remarks)
     warn_of_codes(values, remarks)
-    return assemble(values, rows, yerr, name, rules, remarks)
+    regressors = on_index(regressors, index, ~np.isnan(values))
+    return assemble(values, rows, yerr, name, rules, remarks, regressors=regressors)
 
 
 def _delta_in_unit_of(times: Times, rules: Rules) -> tuple[Rules, Times]:

@@ -1,6 +1,7 @@
 """From rows of values, times and errors, in any order, to a checked series."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from jaxcarma.data import limits
 from jaxcarma.data.axis import Axis, Rules, measure_axis
 from jaxcarma.data.groups import check_labels
 from jaxcarma.data.labels import Labels
+from jaxcarma.data.regressors import Regressors, encode
 from jaxcarma.data.remarks import Remarks, counted
 from jaxcarma.data.repeats import first_at_time, settle_repeats
 from jaxcarma.data.rows import Rows
@@ -24,38 +26,44 @@ def assemble(
     rules: Rules,
     remarks: Remarks,
     labels: dict[str, Labels] | None = None,
+    regressors: Any = None,
 ) -> Series:
     """Check and arrange float64 rows of equal length. No argument's array is written to.
 
-    The unused columns `labels` follow their rows, and are tested against the values.
+    The unused columns `labels` follow their rows, and are tested against the values. So do the
+    `regressors`, in any form that `encode` takes.
     """
     check_values(values, rules)
     if yerr is not None:
         yerr = _checked_errors(yerr, values, rules)
-    labels = labels or {}
+    labels, encoded = labels or {}, _checked_regressors(regressors, values, rules)
+    known = None if encoded is None else encoded.values
     source = np.arange(len(values)) if labels else None
     if times is None:
         kept = _between_observed(values, remarks)
         delta, trailing = rules.delta or 1.0, len(values) - kept.stop
         axis = Axis(None, None, delta, kept.start * delta, rules.unit, "")
         values = values[kept]
-        yerr, source = (None if part is None else part[kept] for part in (yerr, source))
+        yerr, source, known = (None if x is None else x[kept] for x in (yerr, source, known))
     else:
-        rows = _without_untimed(Rows(values, times, yerr, source), rules, remarks)
+        rows = _without_untimed(Rows(values, times, yerr, source, known), rules, remarks)
         rows = settle_repeats(_in_time_order(rows, remarks), labels, rules, remarks)
         check_values(rows.values, rules)
         kept = _between_observed(rows.values, remarks)
         trailing = len(rows.values) - kept.stop
-        (values, _, yerr, source), axis = _on_axis(rows.take(kept), rules, remarks)
+        (values, _, yerr, source, known), axis = _on_axis(rows.take(kept), rules, remarks)
 
     if axis.index is not None and axis.index[-1] >= len(values):
         values = spread(values, axis.index, np.nan)
         yerr = None if yerr is None else spread(yerr, axis.index, 0.0)
         source = None if source is None else spread(source, axis.index, -1)
+        known = None if known is None else spread(known, axis.index, np.nan)
     series = Series(
         values, axis.delta, axis.times, yerr, axis.start, name, axis.unit, axis.origin,
         trailing_missing=trailing, timezone=axis.zone,
     )  # fmt: skip
+    if encoded is not None and known is not None:
+        series = replace(series, regressors=Regressors(known, encoded.sources))
     if source is not None:
         series = replace(series, labels=check_labels(series, labels, source, remarks))
     return replace(series, notes=tuple(remarks.notes), findings=tuple(remarks.findings))
@@ -110,7 +118,7 @@ def check_values(values: np.ndarray, rules: Rules) -> None:
 
 def spread(values: np.ndarray, index: np.ndarray, filler: float | str) -> np.ndarray:
     """Values at their places on a grid."""
-    grid = np.full(index[-1] + 1, filler, dtype=values.dtype)
+    grid = np.full((index[-1] + 1, *values.shape[1:]), filler, dtype=values.dtype)
     grid[index] = values
     return grid
 
@@ -132,6 +140,18 @@ def _checked_errors(yerr: np.ndarray, values: np.ndarray, rules: Rules) -> np.nd
             f"it, or {remedy}."
         )
     return yerr
+
+
+def _checked_regressors(given: Any, values: np.ndarray, rules: Rules) -> Regressors | None:
+    if given is None or (encoded := encode(given, seen := ~np.isnan(values))) is None:
+        return None
+    remedy = rules.either("leave out such rows with --where", "set the series to NaN there")
+    encoded.require_known(
+        seen,
+        lambda row: _place(np.arange(row + 1) == row, rules),
+        f"Each observed value needs its regressors: fill them in, or {remedy}.",
+    )
+    return encoded
 
 
 def _between_observed(values: np.ndarray, remarks: Remarks) -> slice:

@@ -44,6 +44,7 @@ class ReadOptions:
         sheet: The sheet of a workbook or the table of a FITS file or VOTable, by name or by
             number from 1.
         where: Conditions such as "band=g" or "airmass<2", which a row must all meet.
+        regressor: The columns of regressors, by name or by number from 1.
     """
 
     column: str | None = None
@@ -62,16 +63,20 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     where: str | Sequence[str] | None = None
+    regressor: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         checked_delta(self.delta, "--delta")
-        where = [self.where] if isinstance(self.where, str) else self.where
-        if where is not None:
-            if not (isinstance(where, list | tuple) and all(isinstance(w, str) for w in where)):
+        for name, example in (("where", "band=g"), ("regressor", "temperature")):
+            if (given := getattr(self, name)) is None:
+                continue
+            texts = [given] if isinstance(given, str) else given
+            if not (isinstance(texts, list | tuple) and all(isinstance(x, str) for x in texts)):
                 raise InputError(
-                    f"where must be text such as 'band=g', or a list of them, not {quoted(where)}."
+                    f"{name} must be text such as {example!r}, or a list of them, not "
+                    f"{quoted(given)}."
                 )
-            object.__setattr__(self, "where", tuple(where) or None)
+            object.__setattr__(self, name, tuple(texts) or None)
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), choices, "--" + name.replace("_", "-"))

@@ -53,14 +53,18 @@ def settle_repeats(rows: Rows, labels: dict[str, Labels], rules: Rules, remarks:
 
 def _means(rows: Rows, starts: np.ndarray, sizes: np.ndarray) -> Rows:
     """Means weighted by 1/yerr². A value without error takes all the weight."""
-    if rows.yerr is None:
-        return rows.take(starts)._replace(values=np.add.reduceat(rows.values, starts) / sizes)
-    least = np.minimum.reduceat(rows.yerr, starts)
-    ratio = np.ones(len(rows.yerr))
-    np.divide(np.repeat(least, sizes), rows.yerr, out=ratio, where=rows.yerr > 0)
-    total = np.add.reduceat(ratio**2, starts)
-    values = np.add.reduceat(ratio**2 * rows.values, starts) / total
-    return rows.take(starts)._replace(values=values, yerr=least / np.sqrt(total))
+    merged, weights = rows.take(starts), np.ones(len(rows.values))
+    if rows.yerr is not None:
+        least = np.minimum.reduceat(rows.yerr, starts)
+        np.divide(np.repeat(least, sizes), rows.yerr, out=weights, where=rows.yerr > 0)
+        weights **= 2
+        merged = merged._replace(yerr=least / np.sqrt(np.add.reduceat(weights, starts)))
+
+    def mean(x: np.ndarray) -> np.ndarray:
+        return (np.add.reduceat(weights * x.T, starts, -1) / np.add.reduceat(weights, starts)).T
+
+    regressors = None if rows.regressors is None else mean(rows.regressors)
+    return merged._replace(values=mean(rows.values), regressors=regressors)
 
 
 def _clock_remedy(times: Times, clashes: np.ndarray, rules: Rules) -> str | None:
@@ -80,7 +84,7 @@ def _remark_on_kept(
 
 
 def _clash_message(rows: Rows, clashes: np.ndarray, labels: dict[str, Labels], rules: Rules) -> str:
-    values, times, _, source = rows
+    values, times, source = rows.values, rows.times, rows.source
     row = int(clashes[0])
     remedy = rules.either(
         "Give --duplicates first, last or mean, or keep them all with --yerr or --noise.",

@@ -14,7 +14,8 @@ class Rows(NamedTuple):
     times: Times
     yerr: np.ndarray | None
     source: np.ndarray | None
+    regressors: np.ndarray | None = None
 
     def take(self, which: np.ndarray | slice) -> "Rows":
-        yerr, source = (None if part is None else part[which] for part in (self.yerr, self.source))
-        return Rows(self.values[which], self.times.take(which), yerr, source)
+        yerr, source, regressors = (None if part is None else part[which] for part in self[2:])
+        return Rows(self.values[which], self.times.take(which), yerr, source, regressors)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcarma.data import closures, units
 from jaxcarma.data.containers import as_times
+from jaxcarma.data.grid import JITTER
 from jaxcarma.data.quantities import is_a
+from jaxcarma.data.regressors import Regressors
 from jaxcarma.data.remarks import counted, printable
 from jaxcarma.data.times import Times
 from jaxcarma.errors import Finding, InputError
@@ -45,6 +47,7 @@ class Series:
             follows that zone's clock, so that a day may last 23 hours.
         closures: For each closure that was taken off the clock, the offset from `start` of the
             first value after it, and its length.
+        regressors: Other variables, as numbers with a row beside each of `values`.
     """
 
     values: np.ndarray
@@ -62,6 +65,7 @@ class Series:
     trailing_missing: int = 0
     timezone: str = ""
     closures: tuple[tuple[float, float], ...] = ()
+    regressors: Regressors | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", printable(self.name))
@@ -85,6 +89,65 @@ class Series:
     def complete(self) -> bool:
         """Whether the series is regular, without holes and without measurement errors."""
         return self.times is None and self.yerr is None and self.holes == 0
+
+    @property
+    def end(self) -> float:
+        """The time of the last value."""
+        last = self.delta * (len(self.values) - 1) if self.times is None else self.times[-1]
+        return float(self.start + last)
+
+    @property
+    def span(self) -> float:
+        return self.end - self.start + self.delta
+
+    @property
+    def tolerance(self) -> float:
+        """Times that differ by less are one time."""
+        return max(1e-7 * self.delta, 4 * float(np.spacing(abs(self.end) + abs(self.start))))
+
+    def model_times(self) -> np.ndarray:
+        """The time of each of `values`, holes included."""
+        if self.times is None:
+            return self.start + self.delta * np.arange(len(self.values))
+        return self.start + self.times
+
+    def rows_at(self, times: np.ndarray) -> np.ndarray:
+        """The first row at each of these model times, or -1."""
+        offsets, last = times - self.start, len(self.values) - 1
+        if self.times is None:
+            rows = np.rint(offsets / self.delta).clip(0, last).astype(np.int64)
+            return np.where(np.abs(offsets - rows * self.delta) <= JITTER * self.delta, rows, -1)
+        rows = np.searchsorted(self.times, offsets - self.tolerance).clip(max=last)
+        return np.where(np.abs(offsets - self.times[rows]) <= self.tolerance, rows, -1)
+
+    def _of_rows(self, rows: np.ndarray | slice, times: np.ndarray | None, start: float) -> Series:
+        return replace(
+            self,
+            values=self.values[rows],
+            times=times,
+            start=start,
+            yerr=None if self.yerr is None else self.yerr[rows],
+            labels={name: texts[rows] for name, texts in self.labels.items()},
+            regressors=self.regressors and self.regressors.take(rows),
+        )
+
+    def take(self, rows: np.ndarray) -> Series:
+        """These rows, at uneven times."""
+        times = rows * self.delta if self.times is None else self.times[rows]
+        return self._of_rows(rows, times, self.start)
+
+    def last(self, count: int) -> Series:
+        """The last rows, at the same model times."""
+        rows = slice(first := len(self.values) - count, None)
+        if self.times is None:
+            return self._of_rows(rows, None, self.start + first * self.delta)
+        offset = float(self.times[first])
+        return self._of_rows(rows, self.times[rows] - offset, self.start + offset)
+
+    def when(self, time: float) -> str:
+        """A model time in words: a date, or "time 12.5"."""
+        dates = self.dates(time)
+        return f"time {time:.15g}" if dates is None else dates[0].isoformat()
 
     def observed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The offsets from `start`, the values and their errors, without the holes."""
@@ -171,7 +234,9 @@ class Series:
             when = when.reshape(-1)
         if is_instant and self.origin:
             when = when.replicate("unix")
-        times = as_times(np.atleast_1d(when) if np.ndim(when) == 0 else when)
+        times = when
+        if not isinstance(when, Times):
+            times = as_times(np.atleast_1d(when) if np.ndim(when) == 0 else when)
         if times.missing().any():
             raise InputError("A time to locate is missing or infinite.")
         if times.points.dtype.kind not in "Mm":

@@ -56,8 +56,9 @@ def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
         row = int((levels <= 0).argmax())
         remedy = rules.either(f"give --missing={levels[row]:g}", "set it to NaN")
         raise InputError(
-            f"Log returns need positive prices, but the price at {_label(prices, offsets[row])} "
-            f"is {levels[row]:g}. If that marks a missing price, {remedy}."
+            f"Log returns need positive prices, but the price at "
+            f"{prices.when(prices.start + offsets[row])} is {levels[row]:g}. "
+            f"If that marks a missing price, {remedy}."
         )
     steps = _whole_steps(np.diff(offsets) / prices.delta, rules)
     remarks = Remarks(list(prices.notes), list(prices.findings))
@@ -139,10 +140,14 @@ def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
     labels = {
         name: texts[~np.isnan(prices.values)][1:][kept] for name, texts in prices.labels.items()
     }
+    # A return has the regressors of its later price, and one that is filled those before it.
+    rows = np.flatnonzero(~np.isnan(prices.values))[1:][kept]
     if not uneven:
+        rows = rows[(np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1).clip(0)]
         values = values if fill else spread(values, places, np.nan)
         labels = {name: spread(texts, places, "") for name, texts in labels.items()}
     times = places * prices.delta if uneven else None
+    result = replace(result, regressors=prices.regressors and prices.regressors.take(rows))
     return replace(result, values=values, times=times, labels=labels, closures=tuple(closures))
 
 
@@ -161,7 +166,7 @@ def _starting_at(prices: Series, first: float) -> Series:
     if not prices.origin:
         return replace(prices, start=prices.start + first)
     # An origin without an offset says that the series follows the local clock.
-    origin = _label(replace(prices, timezone=""), first)
+    origin = replace(prices, timezone="").when(first)
     notes = tuple(note.replace(prices.origin, origin) for note in prices.notes)
     return replace(prices, origin=origin, notes=notes)
 
@@ -170,11 +175,6 @@ def _seconds(prices: Series) -> float | None:
     """The length of one interval, where it is known."""
     amount, measure = parse_unit(prices.unit) if prices.unit else (0.0, "")
     return amount * prices.delta if measure == "second" else None
-
-
-def _label(series: Series, offset: float) -> str:
-    dates = series.dates(offset)
-    return f"time {series.start + offset:.15g}" if dates is None else dates[0].isoformat()
 
 
 def _interval_noun(prices: Series) -> str:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jaxcarma.data import Series
+from jaxcarma.data.terms import Terms
 from jaxcarma.errors import Finding
 from jaxcarma.fitting import aliases
 from jaxcarma.fitting.estimates import Estimates
@@ -15,7 +16,7 @@ from jaxcarma.fitting.settings import Settings
 from jaxcarma.process import polynomials
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
-from jaxcarma.report import cycles, diagnostics
+from jaxcarma.report import cycles, diagnostics, season_advice
 from jaxcarma.report.diagnostics import Table, thinned
 from jaxcarma.report.findings import finding
 from jaxcarma.sampling.newton import Mode, nearest_mode, rivals
@@ -27,7 +28,7 @@ _LEAST_RIVAL = 0.001
 
 
 def _roots(
-    series: Series, span: float, reach: float, models: CARMA, looseness: float
+    series: Series, terms: Terms, span: float, reach: float, models: CARMA, looseness: float
 ) -> list[Finding]:
     """``looseness`` is the largest standard deviation among the roots' coordinates, and ``reach``
     the highest frequency of the prior."""
@@ -41,7 +42,8 @@ def _roots(
         line = cycles.Line(float(np.median(np.abs(slowest.imag))), 2 * math.pi / span)
         is_cycle = line.omega > 2 * line.width
         duration = series.duration(cycles.period_of(line, series)) if is_cycle else None
-        findings.append(finding("near_unit_root", duration=duration))
+        seasons = season_advice.advised(series, terms, [line] * is_cycle)
+        findings.append(finding("near_unit_root", duration=duration, seasons=seasons))
     fastest = np.median(np.abs(np.concatenate([poles, zeros], axis=1)).max(axis=1))
     apart = np.abs(poles[:, :, None] - zeros[:, None]) / -(poles[:, :, None] + zeros[:, None]).real
     if fastest > 1.6 * reach and looseness > 0.2:
@@ -127,7 +129,7 @@ def on_the_chains(drawn: Sample, table: Table, settings: Settings) -> list[Findi
 
 
 def on_the_model(
-    series: Series, search: Search, drawn: Sample, estimates: Estimates
+    series: Series, terms: Terms, search: Search, drawn: Sample, estimates: Estimates
 ) -> list[Finding]:
     models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
     # Between aliases the roots differ widely, and each may still be well known.
@@ -142,7 +144,7 @@ def on_the_model(
     return [
         *rivals,
         *[finding("calibrated_aliases")] * (bool(rivals) and search.settings.calibrate),
-        *_roots(series, search.observations.span, reach, models.process, looseness),
+        *_roots(series, terms, search.observations.span, reach, models.process, looseness),
         *_against_the_prior(search, models),
         *_widths(series, estimates, search.settings.calibrate),
     ]

@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import time
+from typing import Any
 
 import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.errors import InputError
-from jaxcarma.fitting import advice, ahead, estimates, run, selection
-from jaxcarma.fitting.methods import METHODS
-from jaxcarma.fitting.plan import Plan
+from jaxcarma.fitting import (
+    advice,
+    ahead,
+    coefficients,
+    detrending,
+    estimates,
+    run,
+    season_search,
+    selection,
+)
+from jaxcarma.fitting.methods import METHODS, integration
+from jaxcarma.fitting.plan import Plan, Sample
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.filtering import innovations
+from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace, Extent, carma_space
+from jaxcarma.parameters.coefficient_priors import without
 from jaxcarma.process.full_model import Model, Units
 from jaxcarma.report import diagnostics, remedies, residuals
 from jaxcarma.report.posterior import Posterior
-from jaxcarma.report.result import observations_of
+from jaxcarma.report.result import labelled
 from jaxcarma.runtime import pool
 from jaxcarma.runtime.isolation import isolated
 from jaxcarma.runtime.keys import Key
@@ -31,7 +43,9 @@ def check_prior(settings: Settings) -> None:
     order = (1, 0) if settings.order == "auto" else settings.order
     with isolated():
         any_series = Extent(100, 100.0, 1.0, Units(1.0, 1.0, 0.0))
-        carma_space(any_series, order, settings.parameters, settings.prior)
+        carma_space(
+            any_series, order, settings.parameters, without(settings.prior, ["coefficients"])
+        )
 
 
 def _in_user_units(space: CarmaSpace, models: Model) -> dict[str, np.ndarray]:
@@ -46,10 +60,29 @@ def _in_user_units(space: CarmaSpace, models: Model) -> dict[str, np.ndarray]:
     return draws
 
 
+def _regression(
+    observations: Observations, drawn: Sample, key: Key
+) -> Steps[tuple[Observations, dict, dict]]:
+    """The series less the regression at the mode; that regression; and its draws."""
+    if observations.regression is None:
+        return observations, {}, {}
+    plan, rng = drawn.plan, key.child("regression").generator()
+    draws = yield from coefficients.draw(observations, plan, drawn.draws.positions, rng)
+    target = coefficients.target_of(observations, plan)
+    at_mode: Any = (yield from coefficients.at_best(observations, target, plan.modes[0].position))[
+        0
+    ]
+    best, every = (
+        {"mean": x[..., 0], "coefficients": x[..., 1:]} for x in (at_mode.regression.removed, draws)
+    )
+    return at_mode, best, every
+
+
 def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[Posterior]:
     began, key = time.perf_counter(), Key(settings.seed)
     with compile_clock(), run.memory_errors_named(settings):
-        observations = observations_of(series)
+        terms = yield from season_search.terms_for(series, settings, key.child("seasons"), progress)
+        observations = detrending.observations_with(series, terms, settings.prior)
         run.require_suitable(observations, settings.method)
         order, smaller, findings = settings.order, [], []
         if order == "auto":
@@ -63,31 +96,33 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             METHODS[settings.method].load(),
         )
         ahead.search(space)
-        if hasattr(method, "ahead"):
+        if hasattr(method, "ahead") and not terms.names:
             method.ahead(observations, space, settings, settings.method)
 
         progress("Finding the mode", 0, 0)
         search = yield from run.search(observations, space, settings, key.child("search"), smaller)
         plan = yield from method.build(search, settings.method, key.child("plan"))
+        plan = yield from integration.with_coefficients(search, plan, key.child("coefficients"))
 
         def named(plan: Plan, positions: np.ndarray) -> dict[str, np.ndarray]:
             models = estimates.models_at(plan.space, positions, observations.n, key.child("mean"))
             return _in_user_units(space, models)
 
         drawn = yield from run.sample(search, plan, named, key, progress)
-        found = yield from estimates.from_sample(observations, drawn, key.child("mean"))
+        found = yield from estimates.from_sample(search.observations, drawn, key.child("mean"))
+        observations, linear_mode, linear = yield from _regression(search.observations, drawn, key)
         errors = yield from innovations.residuals(observations, found.mode)
 
-        plain = _in_user_units(space, found.models)
-        draws = _in_user_units(space, found.adjusted) if settings.calibrate else plain
-        stated = _in_user_units(space, found.mode)
+        plain = _in_user_units(space, found.models) | linear
+        draws = _in_user_units(space, found.adjusted) | linear if settings.calibrate else plain
+        stated = _in_user_units(space, found.mode) | linear_mode
         mode = Model.from_named({name: x[()] for name, x in stated.items()})
         table, verdict = pool.both(
-            lambda: diagnostics.summarise(draws, stated),
-            lambda: residuals.judge(series, errors, sum(order), settings.noise),
+            lambda: diagnostics.summarise(labelled(draws, terms), labelled(stated, terms)),
+            lambda: residuals.judge(series, errors, sum(order), settings.noise, terms),
         )
         findings += advice.on_the_chains(drawn, table, settings)
-        findings += advice.on_the_model(series, search, drawn, found) + verdict.findings
+        findings += advice.on_the_model(series, terms, search, drawn, found) + verdict.findings
         fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")
         ratios = {f"calibration_{name}": x for name, x in found.width_ratios.items()}
         post = Posterior(
@@ -95,6 +130,7 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             uncalibrated_draws=plain,
             mode=mode.process,
             _rest_of_mode=mode.others,
+            _terms=terms,
             method=drawn.plan.method,
             reason=drawn.plan.fallback or drawn.plan.reason,
             findings=remedies.as_advice(findings, list(series.findings), fitted),

@@ -108,6 +108,8 @@ def fit_spectrum(
     series = concrete_series("fit_spectrum", y, delta, closed_over=prior)
     if not series.complete:
         raise InputError(f"fit_spectrum needs a complete regular series: {series.describe()}.")
+    if series.regressors is not None:
+        raise InputError("fit_spectrum takes no regressors: read the series without them.")
     allowed = (
         0.3 / math.sqrt(series.n) if tolerance is None else positive_number("tolerance", tolerance)
     )

@@ -66,6 +66,7 @@ def fit_many(
     *,
     times: Any = None,
     yerr: Any = None,
+    regressors: Any = None,
     draws: int = SURVEY_DRAWS,
     warmup: int = SURVEY_WARMUP,
     max_p: int = 3,
@@ -82,6 +83,7 @@ def fit_many(
         order: As in `fit`; "auto" chooses for each series.
         times: One entry for each series, which may be None.
         yerr: One number for all, or one entry for each series.
+        regressors: One entry for each series, which may be None; or one table for all.
         batch_size: Series that each device works on at once. It sets the working memory.
         devices: JAX devices to shard the series over; by default all of this process's. If they
             span processes, each must make the same call, and each gets every result.
@@ -109,9 +111,18 @@ def fit_many(
         _one_each(*pair, count) for pair in (("delta", delta), ("times", times), ("yerr", yerr))
     )
 
+    if isinstance(regressors, Mapping) or hasattr(regressors, "columns"):
+        regressors = [regressors] * count
+    columns = _one_each("regressors", regressors, count)
+
     def series_of(k: int) -> data.Series:
         return data.as_series(
-            listed[k], deltas[k], times=clocks[k], yerr=errors[k], noise=chosen.noise
+            listed[k],
+            deltas[k],
+            times=clocks[k],
+            yerr=errors[k],
+            noise=chosen.noise,
+            regressors=columns[k],
         )
 
     shared = _spans_processes(devices)

@@ -182,7 +182,7 @@ def _hopped(
 def _on_the_first(target: Target, count: int) -> Target:
     """The same compiled code, on the series' first values alone."""
     data: Any = target.likelihood
-    return dataclasses.replace(target, likelihood=dataclasses.replace(data, count=count))
+    return dataclasses.replace(target, likelihood=data.first(count))
 
 
 def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Steps[Found]:
@@ -191,7 +191,7 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Steps[Fo
     observations, space, rng = search.observations, search.space, key.generator()
     whole, length = Target(space, likelihood), len(observations.values)
     basins = _with_embeddings(search, space, (yield from gaussian_starts(search, key)))
-    parts = [n for n in _PARTS if 3 * n <= observations.n and hasattr(likelihood, "count")]
+    parts = [n for n in _PARTS if 3 * n <= observations.n and hasattr(likelihood, "first")]
     counts = [n * length // observations.n for n in parts] + [length]
     target = _on_the_first(whole, counts[0]) if parts else whole
     modes = yield from refine(target, basins, 4)

@@ -55,6 +55,11 @@ class Plan:
     reason: str = "it was asked for"
     fallback: str = ""
     """Why this method runs in place of the one that was asked for or chosen, if it does."""
+    integrated: bool = False
+    """Whether the method has itself integrated out any coefficients of a regression."""
+    inner: Plan | None = None
+    with_columns: Target | None = None
+    """If it has not: the method's own plan, and the likelihood that supplies what that lacks."""
 
     @property
     def space(self) -> Any:

@@ -14,13 +14,14 @@ import jax
 import numpy as np
 
 from jaxcarma.errors import Finding, InputError
-from jaxcarma.fitting import recovery
-from jaxcarma.fitting.methods import METHODS
+from jaxcarma.fitting import coefficients, recovery
+from jaxcarma.fitting.methods import METHODS, integration
 from jaxcarma.fitting.plan import Check, Plan, Sample, Search, extent_of
 from jaxcarma.fitting.search import find_basins
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace, carma_space
+from jaxcarma.parameters.coefficient_priors import INTEGRATED, without
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import diagnostics
 from jaxcarma.report.findings import finding
@@ -31,8 +32,10 @@ from jaxcarma.runtime.progress import Progress
 from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.chains import Lengths
 from jaxcarma.sampling.samplers import SAMPLERS
+from jaxcarma.sampling.target import Target
 
 _CHECKED_DRAWS = 32
+_MOST_SEARCHES = 4
 _MOST_CYCLES = 10**9
 
 Naming = Callable[[Plan, np.ndarray], Mapping[str, Any]]
@@ -71,7 +74,11 @@ def space_for(observations: Observations, order: tuple[int, int], settings: Sett
             f"The series is too short for CARMA{order}: it has {observations.n} values, and that "
             f"order needs at least {needed}."
         )
-    space = carma_space(extent_of(observations), order, settings.parameters, settings.prior)
+    integrated = () if observations.regression is None else INTEGRATED
+    prior = without(settings.prior, integrated)
+    space = carma_space(extent_of(observations), order, settings.parameters, prior).without(
+        integrated
+    )
     if settings.min_period is None:
         return space
     span = observations.span * observations.units.delta
@@ -102,7 +109,15 @@ def search(
     smaller: Sequence[Model] = (),
 ) -> Steps[Search]:
     spectral = space.of_periodogram()
-    basins = yield from find_basins(spectral, observations.fourier, key.generator(), smaller)
+    for _ in range(_MOST_SEARCHES):
+        basins = yield from find_basins(spectral, observations.fourier, key.generator(), smaller)
+        if observations.regression is None or not len(basins):
+            break
+        # Least squares ignores the process. What it leaves of the columns can hide the right basin.
+        target, best = Target(space, observations.gaussian), space.join(spectral.split(basins[0]))
+        observations, gain = yield from coefficients.at_best(observations, target, best)
+        if gain < 3 + np.sqrt(observations.n) / 50:
+            break
     return Search(observations, space, settings, spectral.split(basins), tuple(smaller))
 
 
@@ -114,16 +129,22 @@ def _for_checking(positions: np.ndarray, key: Key) -> np.ndarray:
     return np.concatenate([few[far], few])[:_CHECKED_DRAWS]
 
 
-def _check(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
+def _check_method(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
     method = METHODS[plan.method]
     if not hasattr(module := method.load(), "check"):
         return Check({})
-    check = yield from module.check(found, plan, _for_checking(positions, key.child("draws")), key)
+    check = yield from module.check(found, plan, positions, key)
     if check.failure is None or method.fallback is None or found.settings.method != "auto":
         return check
     name, reason = method.fallback
     fallback = yield from METHODS[name].load().build(found, name, key.child("fallback"))
     return Check(check.details, dataclasses.replace(fallback, reason=reason))
+
+
+def _check(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
+    few = _for_checking(positions, key.child("draws"))
+    check = yield from _check_method(found, plan.inner or plan, few, key)
+    return (yield from integration.check(found, plan, check, few, key.child("coefficients")))
 
 
 def _lengths(settings: Settings, plan: Plan, named: Naming) -> Lengths:

@@ -49,10 +49,10 @@ class Selection(NamedTuple):
     findings: list[Finding]
 
 
-def _maximise(search: Search, key: Key) -> Steps[Maximum]:
+def maximise(search: Search, key: Key) -> Steps[Maximum]:
     observations, space, whittle, models = search.observations, search.space, math.nan, []
     if observations.irregularity:
-        best = (yield from modes.in_time_domain(search, observations.kalman, key)).modes[0]
+        best = (yield from modes.in_time_domain(search, observations.gaussian, key)).modes[0]
     else:
         found = yield from spectral.at_modes(search, ClosedForm(1.0))
         peak, without_mean = found.modes[0], space.without(["mean"])
@@ -69,6 +69,10 @@ def _maximise(search: Search, key: Key) -> Steps[Maximum]:
     return Maximum(space.order, whittle, gaussian, [space.model(best.position), *models])
 
 
+def _has_whittle(observations: Observations) -> bool:
+    return not observations.irregularity and observations.regression is None
+
+
 def _rank(
     maxima: list[Maximum], likelihood: str, observations: Observations, settings: Settings
 ) -> list[Ranked]:
@@ -76,7 +80,9 @@ def _rank(
     for one in maxima:
         count = sum(one.order) + 1 + len(settings.parameters)
         bic = -2 * getattr(one, likelihood) + count * math.log(observations.n)
-        ranking.append(Ranked(one, one.gaussian if observations.irregularity else one.whittle, bic))
+        ranking.append(
+            Ranked(one, one.whittle if _has_whittle(observations) else one.gaussian, bic)
+        )
     return sorted(ranking, key=lambda row: row.bic)
 
 
@@ -99,11 +105,12 @@ def select(
         search = yield from run.search(
             observations, space, settings, key.child("search", p, q), smaller
         )
-        found[p, q] = yield from _maximise(search, key.child("modes", p, q))
+        observations = search.observations
+        found[p, q] = yield from maximise(search, key.child("modes", p, q))
 
     maxima = list(found.values())
     ranking, likelihood = _rank(maxima, "gaussian", observations, settings), "gaussian"
-    if not observations.irregularity:
+    if _has_whittle(observations):
         spectral_ranking = _rank(maxima, "whittle", observations, settings)
         drift = np.ptp([one.gaussian - one.whittle for one in maxima])
         if drift < _HARMLESS and spectral_ranking[0].maximum is ranking[0].maximum:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxcarma.checks import check_order, positive_number, whole_number
+from jaxcarma.data import seasons
+from jaxcarma.data.terms import MAX_DEGREE
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.sampling.samplers import SAMPLERS
@@ -73,6 +75,13 @@ class Settings:
     warmup: int = _count(3_000, 0, None, "Steps that tune the proposals.")
     seed: int = _count(0, 0, None, "The random seed.")
     noise: bool = _parameter("Fit the variance of white observation noise.")
+    trend: int | None = _count(None, 0, MAX_DEGREE, "The degree of a polynomial trend.")
+    seasons: Any = _setting(
+        None,
+        list[str],
+        "A period and its harmonics, such as 1D:4; or auto. Repeatable.",
+        flag="season",
+    )
     calibrate: bool = _setting(False, bool, "Adjust the intervals for a driver with jumps.")
     prior: Any = _setting("default", str, "default or paper.")
     max_p: int = _count(3, 1, MAX_FITTED_ORDER, "The largest p that order selection tries.")
@@ -86,6 +95,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", _checked_order(self.order))
+        if self.seasons is not None:
+            object.__setattr__(self, "seasons", seasons.parse(self.seasons) or None)
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
             if value is None and field.default is None:
@@ -98,7 +109,11 @@ class Settings:
                 object.__setattr__(self, name, _checked_flag(name, value))
         for name in ("draws", "warmup"):
             whole_number(f"chains x {name}", self.chains * getattr(self, name), 0, MAX_STORED_DRAWS)
-        if self.order == "auto" and isinstance(self.prior, Mapping):
+        if (
+            self.order == "auto"
+            and isinstance(self.prior, Mapping)
+            and self.prior.keys() - {"mean", "coefficients"}
+        ):
             raise InputError('A prior of your own belongs to one order: give it, not "auto".')
         self._check_method()
 
@@ -130,6 +145,7 @@ class Settings:
         record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if not isinstance(self.prior, str):
             record["prior"] = {name: _describe(stated) for name, stated in self.prior.items()}
+        record["seasons"] = self.seasons and list(map(list, self.seasons))
         return record | {"order": self.order if self.order == "auto" else list(self.order)}
 
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxcarma import data
 from jaxcarma.errors import Finding, InputError, warn_of
-from jaxcarma.fitting import selection
+from jaxcarma.fitting import detrending, season_search, selection
 from jaxcarma.fitting.assembly import check_prior, fit_series
 from jaxcarma.fitting.settings import Settings, from_keywords
 from jaxcarma.process.model import is_traced
+from jaxcarma.report import text
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.report.progress import progress_bar
-from jaxcarma.report.result import observations_of
 from jaxcarma.runtime import programs, sharding, stepping
 from jaxcarma.runtime.isolation import isolated
 from jaxcarma.runtime.keys import Key
@@ -82,6 +82,7 @@ def fit(
     *,
     times: Any = None,
     yerr: Any = None,
+    regressors: Any = None,
     progress: bool = True,
     devices: Any = None,
     **settings: Any,
@@ -95,6 +96,11 @@ def fit(
         order: (p, q), or "auto" for the best by BIC up to ``max_p``.
         times: Each value's time, in place of ``delta``.
         yerr: The standard deviations of known measurement errors.
+        regressors: Other variables, with a row for each value: a DataFrame, a dict or an array.
+            Text and boolean columns become indicators.
+        trend: The degree of a polynomial in time.
+        seasons: A dict from a period to its number of harmonics, such as {"1D": 4, 365.25: 2}; or
+            "auto". A period is a duration, or a number in the fit's time unit.
         method: "auto", "subsample", "whittle", "kalman", "kalman-subsample", "exact",
             "debiased" or "debiased-subsample". docs/methods.md helps to choose.
         K: None for the exact aliased spectrum; an integer for the paper's sum over |j| <= K.
@@ -107,7 +113,8 @@ def fit(
         calibrate: Whether to adjust the draws so that intervals hold under a driver with jumps.
         progress: Whether to write progress, what was read and the method to standard error.
         prior: "default"; "paper"; or a dict from "alpha", "beta", "sigma2", "noise" or "mean" to
-            a numpyro distribution, or to a list with one for each coefficient.
+            a numpyro distribution, or to a list with one for each coefficient. With a
+            regression, "mean" and "coefficients" take normal ones.
         max_p: The largest p that ``order="auto"`` tries.
         min_period: The shortest period that the search and the default prior reach, in the fit's
             time unit. By default it is what the sampling can resolve.
@@ -124,10 +131,14 @@ def fit(
     """
     refuse_tracers("fit", settings)
     check_prior(chosen := from_keywords("fit", order=order, **settings))
-    series = concrete_series("fit", y, delta, times=times, yerr=yerr, noise=chosen.noise)
+    series = concrete_series(
+        "fit", y, delta, times=times, yerr=yerr, noise=chosen.noise, regressors=regressors
+    )
     _announce(progress, series.describe(), *series.notes)
     post = posterior_of(series, chosen, progress, devices)
-    _announce(progress, f"Method: {post.method}, because {post.reason}.")
+    _announce(
+        progress, f"Method: {post.method}, because {post.reason}.", *text.regression_lines(post)
+    )
     warn_of(post.findings)
     return post
 
@@ -137,12 +148,17 @@ def ranking_of(series: data.Series, settings: Settings, progress: bool) -> pd.Da
     import pandas as pd
 
     with programs.one_call(), progress_bar(progress) as bar:
-        key = Key(settings.seed).child("order")
-        chosen = stepping.run_alone(selection.select(observations_of(series), settings, key, bar))
+        key = Key(settings.seed)
+        terms = stepping.run_alone(
+            season_search.terms_for(series, settings, key.child("seasons"), bar)
+        )
+        observations, key = detrending.observations_with(series, terms), key.child("order")
+        chosen = stepping.run_alone(selection.select(observations, settings, key, bar))
     rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
     table = pd.DataFrame(rows, columns=["p", "q", "loglik", "bic", "gaussian_loglik"])
     findings = [*series.findings, *chosen.findings]
     table.attrs["bic_from"] = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
+    table.attrs["regression"] = terms.describe()
     table.attrs["warnings"] = [finding.message for finding in findings]
     # As plain values, because pandas writes attrs to Parquet as JSON.
     table.attrs["findings"] = [dataclasses.asdict(finding) for finding in findings]
@@ -156,6 +172,9 @@ def select_order(
     *,
     times: Any = None,
     yerr: Any = None,
+    regressors: Any = None,
+    trend: int | None = None,
+    seasons: Any = None,
     noise: bool = False,
     min_period: float | None = None,
     seed: int = 0,
@@ -166,10 +185,21 @@ def select_order(
     ``loglik`` is the maximum of the Whittle likelihood, or of the Gaussian one if the series is
     irregular; ``gaussian_loglik`` is always the latter. ``bic`` is -2 loglik + k log N, with k =
     p + q + 1, and one more for noise. Where leakage distorts the Whittle maxima, it is taken from
-    the Gaussian ones instead; ``attrs["bic_from"]`` names the column.
+    the Gaussian ones instead; ``attrs["bic_from"]`` names the column. With a regression both
+    columns are Gaussian, with the coefficients integrated out.
     """
-    settings = Settings(max_p=max_p, noise=noise, min_period=min_period, seed=seed)
-    series = concrete_series("select_order", y, delta, times=times, yerr=yerr, noise=noise)
+    settings = Settings(
+        order="auto",
+        max_p=max_p,
+        trend=trend,
+        seasons=seasons,
+        noise=noise,
+        min_period=min_period,
+        seed=seed,
+    )
+    series = concrete_series(
+        "select_order", y, delta, times=times, yerr=yerr, noise=noise, regressors=regressors
+    )
     _announce(progress, series.describe(), *series.notes)
     table = ranking_of(series, settings, progress)
     warn_of(Finding(**finding) for finding in table.attrs["findings"])

@@ -7,13 +7,15 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood.filtering import kalman_filter
+from jaxcarma.likelihood.filtering.with_columns import KalmanRegression
+from jaxcarma.likelihood.regression import Regression
 from jaxcarma.likelihood.spectral import fourier
 from jaxcarma.process.full_model import Units
 
@@ -31,6 +33,8 @@ class Observations:
     times: Float[np.ndarray, " time"] | None
     yerr: Float[np.ndarray, " time"] | None
     units: Units
+    regression: Regression | None = None
+    """If there is one, the values are what its first estimate leaves."""
 
     @functools.cached_property
     def holes(self) -> int:
@@ -100,6 +104,21 @@ class Observations:
         return kalman_filter.build(self.values, gaps, self.yerr, padded=True, roughest=_ROUGHEST)
 
     @functools.cached_property
+    def gaussian(self) -> kalman_filter.Kalman | KalmanRegression:
+        """The filter's likelihood, with any coefficients integrated out."""
+        if (fitted := self.regression) is None:
+            return self.kalman
+        columns = np.zeros((self.kalman.values.size, fitted.basis.width - 1))
+        columns[: len(self.values), : len(fitted.removed)] = fitted.basis.columns.T
+        return KalmanRegression(self.kalman, columns, fitted.prior)
+
+    def less(self, u: np.ndarray) -> Observations:
+        """With so much more of the regression's columns taken out."""
+        assert self.regression is not None
+        values = self.values - u @ self.regression.basis.columns
+        return replace(self, values=values, regression=self.regression.less(u))
+
+    @functools.cached_property
     def leakage(self) -> float:
         return leakage(self.fourier)
 
@@ -138,9 +157,15 @@ def standardise(
             f"The series' standard deviation is {scale:g}, too extreme for its square to be held "
             "in a float. Change its units."
         )
+    return in_units(values, times, yerr, Units(delta, scale, centre))
+
+
+def in_units(
+    values: np.ndarray, times: np.ndarray | None, yerr: np.ndarray | None, units: Units
+) -> Observations:
     return Observations(
-        (values - centre) / scale,
-        None if times is None else (times - times[0]) / delta,
-        None if yerr is None else yerr / scale,
-        Units(delta, scale, centre),
+        (values - units.centre) / units.scale,
+        None if times is None else (times - times[0]) / units.delta,
+        None if yerr is None else yerr / units.scale,
+        units,
     )

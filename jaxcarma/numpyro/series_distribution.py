@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, MultivariateNormal, constraints
 
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.likelihood.batches import common_shape, over_batch, real_array
+from jaxcarma.likelihood.regression import integrated
+from jaxcarma.numpyro import regression
+from jaxcarma.parameters.coefficient_priors import Normal, normal
 from jaxcarma.process.model import CARMA, is_traced, rescale, unchecked
 from jaxcarma.process.paths import gaussian_path, square_root
 from jaxcarma.process.polynomials import is_stable, namespace
@@ -32,9 +35,10 @@ class _Design(NamedTuple):
     gaps: Float[AnyArray, "*batch time"]
     yerr: Float[AnyArray, "*batch time"]
     trend: Float[AnyArray, "*batch time"]
+    columns: Float[AnyArray, "*batch time column"]
 
     def own_axes(self) -> _Design:
-        counts = (0, 1, 1, 1)
+        counts = (0, 1, 1, 1, 2)
         return _Design(*(None if x is None else k for x, k in zip(self, counts, strict=True)))
 
 
@@ -52,6 +56,12 @@ class CARMADistribution(Distribution):
         yerr: Standard deviations of known measurement errors: one, or one for each value.
         trend: Added to the model's mean: one number, or one for each value. In a regression it is
             the linear predictor.
+        regressors: Columns whose coefficients are integrated out, (time, column). `coefficients`
+            gives their law afterwards.
+        degree: That of a polynomial in time, whose powers are further columns.
+        seasons: A dict from a period to its number of harmonics, which are further columns.
+        coefficient_prior: A numpyro Normal or MultivariateNormal. By default each column's effect
+            has an sd of 100 times the series', so that `sample` and `variance` need one given.
         likelihood: "kalman" or "exact" for the Gaussian density; "whittle" or "debiased" for an
             approximation to it on the same scale. Only "kalman" takes ``times``, ``yerr`` and
             missing values (NaN). The choice has no effect on `sample`.
@@ -62,7 +72,7 @@ class CARMADistribution(Distribution):
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("model", "_design")
+    pytree_data_fields = ("model", "_design", "_prior")
     pytree_aux_fields = ("likelihood",)
 
     def __init__(
@@ -74,6 +84,10 @@ class CARMADistribution(Distribution):
         times: Any = None,
         yerr: Any = None,
         trend: Any = None,
+        regressors: Any = None,
+        degree: int | None = None,
+        seasons: Any = None,
+        coefficient_prior: Any = None,
         likelihood: str = "kalman",
         validate_args: bool | None = None,
     ) -> None:
@@ -91,10 +105,16 @@ class CARMADistribution(Distribution):
             gaps,
             None if yerr is None else _errors(yerr, n),
             None if trend is None else _along_series("trend", trend, n),
+            regression.columns_of(delta, n, times, regressors, degree, seasons),
         )
+        self._prior = None
+        if coefficient_prior is not None:
+            if design.columns is None:
+                raise InputError("coefficient_prior needs regressors, a degree or seasons.")
+            self._prior = normal("the coefficients", coefficient_prior, design.columns.shape[-1])
         self.model, self._design, self.likelihood = model, design, likelihood
         shapes = {
-            "times" if name == "gaps" else name: x.shape[: x.ndim - own]
+            {"gaps": "times", "columns": "regressors"}.get(name, name): x.shape[: x.ndim - own]
             for name, x, own in zip(design._fields, design, design.own_axes(), strict=True)
             if x is not None
         }
@@ -105,10 +125,45 @@ class CARMADistribution(Distribution):
         """Exact draws from the stationary distribution, differentiable in the parameters."""
         *batch, n = self.shape(tuple(sample_shape))
         normals = jax.random.normal(key, (*batch, self.model.order[0] + 1, n))
-        return _sample(self.model, self._design, normals, backend.tuning().parallel)
+        y = _sample(self.model, self._design, normals, backend.tuning().parallel)
+        if self._design.columns is None:
+            return y
+        centre, axes = self._effects()
+        white = jax.random.normal(jax.random.fold_in(key, 1), (*batch, 1, axes.shape[-1]))
+        return y + centre + (axes * white).sum(axis=-1)
+
+    def _effects(self) -> tuple[Any, Any]:
+        """The regression's prior mean, and the axes of its prior covariance."""
+        if self._design.columns is None:
+            return 0.0, np.zeros(1)
+        if self._prior is None:
+            raise InputError(
+                "The default prior of the coefficients needs a series: give coefficient_prior."
+            )
+        return self._design.columns @ self._prior.mean, self._design.columns @ self._prior.axes
+
+    def coefficients(self, value: Any) -> MultivariateNormal:
+        """Their exact law given the series: regressors, then the powers of time, then seasons."""
+        if self._design.columns is None:
+            raise InputError("There are no coefficients without regressors, a degree or seasons.")
+        found = _coefficients(
+            self.model,
+            self._design,
+            self._prior,
+            self._checked(value),
+            self.likelihood,
+            backend.tuning(),
+        )
+        return MultivariateNormal(found[..., 0, :], found[..., 1:, :])
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log-density of the values that are not NaN. It needs float64."""
+        value = self._checked(value)
+        return _log_prob(
+            self.model, self._design, self._prior, value, self.likelihood, backend.tuning()
+        )
+
+    def _checked(self, value: Any) -> Any:
         backend.require_float64()
         value = real_array("The series", value)
         if value.shape[-1:] != self.event_shape:
@@ -119,7 +174,7 @@ class CARMADistribution(Distribution):
         common_shape(distribution=self.batch_shape, series=value.shape[:-1])
         if not is_traced(value):
             self._check_holes(np.isnan(value))
-        return _log_prob(self.model, self._design, value, self.likelihood, backend.tuning())
+        return value
 
     def _check_holes(self, missing: np.ndarray) -> None:
         if missing.any() and not _is_irregular(self.likelihood):
@@ -131,16 +186,28 @@ class CARMADistribution(Distribution):
             x = getattr(self._design, name)
             if x is not None and not is_traced(x) and (np.isnan(x) & ~missing).any():
                 raise InputError(f"{name} is NaN where the series has a value.")
+        columns = self._design.columns
+        if columns is not None and not is_traced(columns):
+            wrong = np.argwhere(~np.isfinite(columns) & ~missing[..., None])
+            if len(wrong):
+                raise InputError(
+                    f"Column {wrong[0, -1]} of regressors is NaN where the series has a value."
+                )
 
     @property
     def mean(self) -> Array:
         trend = 0.0 if self._design.trend is None else self._design.trend
+        trend = trend + (0.0 if self._prior is None else self._effects()[0])
         return jnp.broadcast_to(self.model.mean[..., None] + trend, self.shape())
 
     @property
     def variance(self) -> Array:
         errors = 0.0 if self._design.yerr is None else self._design.yerr**2
-        total = (self.model.variance + self.model.noise)[..., None] + errors
+        total = (
+            (self.model.variance + self.model.noise)[..., None]
+            + errors
+            + (self._effects()[1] ** 2).sum(axis=-1)
+        )
         return jnp.broadcast_to(total, self.shape())
 
 
@@ -240,9 +307,42 @@ def _sample(model: CARMA, design: _Design, normals: Array, parallel: bool) -> Ar
     return over_batch(one, (model, design, normals), (_MODEL_AXES, design.own_axes(), 2))
 
 
+def _whitened(
+    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str
+) -> regression.Whitened:
+    centred, mean = _fluctuation(model, design)
+    yerr = None if design.yerr is None else jnp.where(jnp.isnan(y), 0, design.yerr)
+    return regression.whitened(
+        centred,
+        y - mean,
+        design.gaps,
+        yerr,
+        design.columns,
+        prior,
+        _is_irregular(likelihood),
+        jnp.nanstd(y),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("likelihood", "tuning"))
+def _coefficients(
+    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str, tuning: Any
+) -> Array:
+    """The mean, above the covariance."""
+
+    def one(model: CARMA, design: _Design, y: Array) -> Array:
+        found = _whitened(model, design, prior, y, likelihood)
+        mean, axes = (found.prior.axes @ x for x in found.conditional())
+        return jnp.vstack([found.prior.mean + mean, axes @ axes.T])
+
+    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))
+
+
 # The tuning picks the Kalman filter's form while this is traced, so it is part of the cache's key.
 @functools.partial(jax.jit, static_argnames=("likelihood", "tuning"))
-def _log_prob(model: CARMA, design: _Design, y: Array, likelihood: str, tuning: Any) -> Array:
+def _log_prob(
+    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str, tuning: Any
+) -> Array:
     density = METHODS[likelihood].load_density()
 
     def one(model: CARMA, design: _Design, y: Array) -> Array:
@@ -252,7 +352,18 @@ def _log_prob(model: CARMA, design: _Design, y: Array, likelihood: str, tuning: 
         # A NaN in the mean must not pass for a hole in the series.
         usable = _is_usable(design) & (missing | ~jnp.isnan(y - mean)).all()
         usable &= yerr is None or (yerr >= 0).all()
-        total = density(centred, y - mean, design.gaps, yerr)
+        if design.columns is None:
+            total = density(centred, y - mean, design.gaps, yerr)
+        else:
+            found = _whitened(model, design, prior, y, likelihood)
+            total = integrated(found.products, found.of_u)
+            if likelihood not in ("kalman", "exact"):
+                # The approximation serves for the series less its likeliest regression.
+                ends = jnp.append(-found.conditional().mean, 1)
+                exact = -(found.products.log_determinant + ends @ found.products.matrix @ ends) / 2
+                total += (
+                    density(centred, found.left + found.columns @ ends[:-1], None, None) - exact
+                )
         return jnp.where(usable, jnp.where(_is_possible(model), total, -jnp.inf), jnp.nan)
 
     return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))

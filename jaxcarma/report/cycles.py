@@ -17,7 +17,7 @@ _NEIGHBOURS, _GUARD = 40, 2
 """Fourier frequencies on each side that give the level about a peak, and those left out."""
 _ABOVE_EACH_SIDE = 10.0
 """A slope or a broad hump is high on one side of its highest point too."""
-_FEWEST_CYCLES = 2.5
+FEWEST_CYCLES = 2.5
 _FEW_HOLES = 0.02
 _MOST_TESTED, _MOST_NAMED = 60, 3
 _YEAR = 365.25 * 86400
@@ -64,7 +64,7 @@ def _peaks(power: np.ndarray, stride: float) -> np.ndarray:
     level = np.repeat(np.median(rows[:, :: int(stride)], axis=1), length)[: len(power)]
     around = np.pad(power, 1)
     high = (power > 8 * level) & (power >= around[:-2]) & (power >= around[2:])
-    peaks = np.flatnonzero(high & (np.arange(len(power)) >= _FEWEST_CYCLES * stride))
+    peaks = np.flatnonzero(high & (np.arange(len(power)) >= FEWEST_CYCLES * stride))
     return peaks[np.argsort(-power[peaks], kind="stable")[:_MOST_TESTED]]
 
 
@@ -106,20 +106,24 @@ def _is_harmonic(line: Line, of: Line) -> bool:
     return 1 <= multiple <= 6 and abs(line.omega - multiple * of.omega) < multiple * line.width
 
 
-def find_lines(observations: Observations, residuals: np.ndarray) -> list[Line]:
-    """The strongest first. Each is taken out before the next is sought, and its aliases with it.
-    A harmonic is named by its fundamental, if that is found too."""
+def every_line(observations: Observations, residuals: np.ndarray) -> list[Line]:
+    """The strongest first. Each is taken out before the next is sought, and its aliases with it."""
     step = np.gcd.reduce(np.diff(np.flatnonzero(~np.isnan(residuals))))
     if step > 1:
         # Values on every k-th point of a grid are a series with k times the interval.
         coarse = Observations(observations.values[::step], None, None, observations.units)
-        lines = find_lines(coarse, residuals[::step])
+        lines = every_line(coarse, residuals[::step])
         return [Line(line.omega / step, line.width / step) for line in lines]
     found: list[Line] = []
     searches = 8 if len(residuals) <= uneven.LARGEST_GRID // _OVERSAMPLING else 2
     while len(found) < searches and (line := _strongest(observations, residuals)):
         found.append(line)
         residuals = _without(observations, residuals, line.omega)
+    return found
+
+
+def fundamentals(found: list[Line]) -> list[Line]:
+    """The few to name. A harmonic is named by its fundamental, if that is found too."""
     named: list[Line] = []
     for line in found:
         root = min((one for one in found if _is_harmonic(line, one)), key=lambda one: one.omega)

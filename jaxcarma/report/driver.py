@@ -13,7 +13,6 @@ from jaxcarma.likelihood.filtering import smoother
 from jaxcarma.parameters.blocks import to_standard
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots, residuals
-from jaxcarma.report.prediction import own_times
 from jaxcarma.report.result import observations_of
 from jaxcarma.runtime.programs import Program
 
@@ -69,6 +68,6 @@ class Increments:
 def recover(series: Series, model: Model) -> Increments:
     observations = observations_of(series)
     standard = _increments(observations.kalman, to_standard(model, observations.units))
-    times, moved = own_times(series), np.diff(own_times(series)) > 0
+    moved = np.diff(times := series.model_times()) > 0
     values = standard[: len(moved)][moved] * math.sqrt(series.delta)
     return Increments(times[np.append(True, moved)], values)

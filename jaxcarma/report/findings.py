@@ -46,13 +46,27 @@ def _residual_sd(sd: float, errors: bool, noise: bool) -> str:
     return f"The residuals' sd is {sd:.2f}, and should be 1. {remedy}"
 
 
-def _cycle(periods: list[float], durations: list[str]) -> str:
+def _give(seasons: dict[str, int]) -> str:
+    keys = (f'"{x}"' if x[-1].isalpha() else x for x in seasons)
+    keyword = ", ".join(
+        f"{key}: {count}" for key, count in zip(keys, seasons.values(), strict=True)
+    )
+    flags = " ".join(f"--season {label}:{count}" for label, count in seasons.items())
+    return f"seasons={{{keyword}}} ({flags})"
+
+
+def _cycle(periods: list[float], durations: list[str], seasons: dict[str, int]) -> str:
     others = "".join(f", and one of {words}" for words in durations[1:])
+    remedy = (
+        f'Fit it with {_give(seasons)}, or seasons="auto". If its phase drifts, it is a resonance '
+        "instead, which needs two more roots of alpha."
+        if seasons
+        else "The fit has that season already, so its size or phase changes over time. Give "
+        "regressors for the change, or fit a shorter stretch."
+    )
     return (
         f"A cycle of {durations[0]}{others}{',' * bool(others)} is left in the residuals, so the "
-        "time scales and their intervals are wrong. Remove it first: subtract the mean at each "
-        "phase, or a regression on sines and cosines of that period. If its phase drifts, it is "
-        "a resonance instead, which needs two more roots of alpha."
+        f"time scales and their intervals are wrong. {remedy}"
     )
 
 
@@ -64,16 +78,16 @@ def _aliases(periods: list[float], weights: list[float], durations: list[str]) -
     )
 
 
-def _near_unit_root(duration: str | None) -> str:
+def _near_unit_root(duration: str | None, seasons: dict[str, int]) -> str:
     if duration:
         return (
             f"A cycle of {duration} keeps its phase through the series, so the prior decides how "
-            "slowly it decays. If it is a fixed cycle, remove it first."
+            "slowly it decays." + f" If it is a fixed cycle, give {_give(seasons)}." * bool(seasons)
         )
     return (
         "The mode is at the boundary of stationarity: the slowest time scale is about as long as "
-        "the series, so the prior decides it. Remove a trend or a fixed cycle first, or "
-        "difference the series."
+        "the series, so the prior decides it. If the series drifts, fit a trend with trend=1 "
+        "(--trend 1), or difference it."
     )
 
 
@@ -202,6 +216,16 @@ WORDS: dict[str, str | Callable[..., str]] = {
     "forecast_start": (
         "The series ends with missing values ({missing:,}), so the forecast starts at {start}, "
         "after the last value that was observed. To reach later times, ask for more steps."
+    ),
+    # New values.
+    "new_values_misfit": (
+        "The new values do not suit the draws: the prediction errors of these {count:,} have a "
+        "root mean square of {sd:.2f} sd, and should have 1. Look for a break or outliers, and "
+        "fit again."
+    ),
+    "stale_draws": (
+        "The draws no longer suit the series: the {count:,} values since the fit would move "
+        "{parameter} by about {shift:.1f} sd. Fit again."
     ),
     # A survey.
     "failed_series": (

@@ -22,7 +22,11 @@ _VERSION = 1
 def fingerprint(series: Series, record: dict[str, Any]) -> str:
     """It changes with the data, the settings or the release, so no stale result is reused."""
     facts = [record, series.delta, series.unit, series.warnings, __version__]
+    facts += [series.start, series.origin, series.timezone]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+    if series.regressors is not None:
+        digest.update(json.dumps(series.regressors.sources).encode())
+        digest.update(series.regressors.values.tobytes())
     for array in (series.values, series.times, series.yerr):
         digest.update(b"none" if array is None else array.tobytes())
     return digest.hexdigest()

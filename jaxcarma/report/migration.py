@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from jaxcarma.data.codes import code_of
+from jaxcarma.data.terms import NO_TERMS
 
 # Format 1 holds only each warning's sentence.
 _FORMAT_1_WORDS = {
@@ -48,7 +49,12 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"findings": [_finding(one) for one in record["warnings"]], "series": series}
 
 
-_STEPS = {1: _from_format_1}
+def _from_format_2(record: dict[str, Any]) -> dict[str, Any]:
+    series = record["series"] | {"regressors": None}
+    return record | {"series": series, "terms": NO_TERMS, "since_fit": {}}
+
+
+_STEPS = {1: _from_format_1, 2: _from_format_2}
 """From each version to the next."""
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcarma.report import prediction, spectrum
+from jaxcarma.report import components, prediction, spectrum
 from jaxcarma.report.diagnostics import scalars
 from jaxcarma.report.plots import (
     ACCENT,
@@ -19,7 +19,7 @@ from jaxcarma.report.plots import (
     draw_quantiles,
     new_figure,
 )
-from jaxcarma.report.result import Result, observations_of
+from jaxcarma.report.result import Result, labelled, observations_of
 
 _COLUMNS, _TRACE_POINTS = 5, 500
 _BAND_POINTS, _MOST_DRAWN = 1500, 20_000
@@ -28,12 +28,12 @@ _VALUES_SMOOTHED = 2_000_000
 
 
 def draw_series(axis: Any, post: Result) -> None:
-    series, own = post.series, prediction.own_times(post.series)
+    series, own = post.series, post.series.model_times()
     times = own[:: 1 + len(own) // _BAND_POINTS]
     if series.times is not None:
         times = np.union1d(times, np.linspace(own[0], own[-1], _BAND_POINTS // 2))
     models = post._models(int(np.clip(_VALUES_SMOOTHED // len(own), 1, 50)))
-    smoothed = prediction.predict(series, models, times, noise=False)
+    smoothed = prediction.predict(post, models, times, noise=False)
     offsets, values, yerr = series.observed()
     rows, when = slice(None, None, 1 + len(values) // _MOST_DRAWN), prediction.labeller(series)
     bars = yerr if yerr is not None and len(values) <= _BAND_POINTS else None
@@ -69,7 +69,8 @@ def draw_marginal(axis: Any, name: str, values: np.ndarray) -> None:
     logarithmic = 0 < 30 * low < high
     edges = (np.geomspace if logarithmic else np.linspace)(low, high, 41)
     axis.stairs(np.histogram(values, edges)[0], edges, fill=True, color=INK, alpha=0.6)
-    axis.set(title=name, yticks=[], xscale="log" if logarithmic else "linear")
+    axis.set_title(name[:30], **LITERAL)
+    axis.set(yticks=[], xscale="log" if logarithmic else "linear")
     axis.locator_params(axis="x", **({"numticks": 4} if logarithmic else {"nbins": 3}))
     axis.tick_params(labelsize="small")
     axis.tick_params(which="minor", labelbottom=False)
@@ -83,16 +84,23 @@ def _draw_trace(axis: Any, values: np.ndarray, logarithmic: bool) -> None:
 
 
 def figure_of(post: Result) -> Any:
-    parameters, errors = scalars(post.draws), post.residuals()
+    shown = labelled(
+        post.draws,
+        post._terms._replace(degree=0, seasons=(), regressors=post._terms.regressors[:_COLUMNS]),
+    )
+    parameters, errors, extra = scalars(shown), post.residuals(), 2.2 * components.rows_needed(post)
     rows = math.ceil(len(parameters) / _COLUMNS)
-    figure = new_figure(12, 9 + 3 * rows)
-    top, middle, bottom = figure.subfigures(3, 1, height_ratios=[6, 3 * rows, 3])
+    figure = new_figure(12, 9 + 3 * rows + extra)
+    top, middle, bottom = figure.subfigures(3, 1, height_ratios=[6 + extra, 3 * rows, 3])
     title = f"CARMA({post.order[0]},{post.order[1]}) for {post.series.name[:80]}, by {post.method}"
     title += "" if post.complete else " (incomplete)"
     top.suptitle(title, **LITERAL)
+    if extra:
+        parts, top = top.subfigures(2, 1, height_ratios=[extra, 6])
+        components.draw(parts, post)
     upper, lower = top.subplots(2, 1)
-    draw_series(upper, post)
-    draw_spectrum(lower, post, errors)
+    draw_series(upper, post._process_alone)
+    draw_spectrum(lower, post._process_alone, errors)
 
     columns = math.ceil(len(parameters) / rows)
     grid = middle.add_gridspec(2 * rows, columns)

@@ -9,8 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcarma.checks import whole_number
-from jaxcarma.errors import warn_of
-from jaxcarma.report import driver, overview, prediction, storage, text
+from jaxcarma.data import continuation
+from jaxcarma.errors import Finding, warn_of
+from jaxcarma.report import (
+    components,
+    driver,
+    overview,
+    pointwise,
+    prediction,
+    scoring,
+    storage,
+    text,
+)
 from jaxcarma.report.result import Result
 
 if TYPE_CHECKING:
@@ -23,7 +33,9 @@ class Posterior(Result):
 
     Attributes:
         draws: "alpha" (chain, draw, p), "beta" (chain, draw, q), "sigma2" and "mean" (chain,
-            draw), and "noise" if it was fitted.
+            draw), and "noise" if it was fitted. With a regression, "coefficients" (chain, draw,
+            column).
+        coefficient_names: Those columns' names: the regressors, the trend, then the seasons.
         uncalibrated_draws: The draws before ``calibrate`` adjusted them; else ``draws`` itself.
         mode: The posterior's mode, in the coordinates that were sampled.
         method: The method that ran.
@@ -60,39 +72,83 @@ class Posterior(Result):
         """The smoothed series, the spectrum, marginals, traces, and checks of the residuals."""
         return overview.figure_of(self)
 
+    def seasons(self) -> pd.DataFrame:
+        """Each harmonic of each season, as amplitude cos(2 pi t / period - phase): the medians and
+        95% intervals. With dates, t counts from a midnight, a Monday and a 1 January."""
+        import pandas as pd
+
+        return pd.DataFrame(components.harmonics(self))
+
     def forecast(
-        self, steps: int, *, draws: int = 100, noise: bool = True
+        self, steps: int, *, regressors: Any = None, draws: int = 100, noise: bool = True
     ) -> prediction.Prediction:
         """The next ``steps`` values, one sampling interval apart, averaged over ``draws`` models.
 
         They follow the last observed value, and a warning says if missing ones came after it.
-        The sd includes the fitted observation noise unless ``noise`` is False.
+        The sd includes the fitted observation noise unless ``noise`` is False. A fit with
+        ``regressors`` needs their future values: a row for each step, or a table with dates.
         """
-        ahead = self.predict(prediction.times_ahead(self.series, steps), draws=draws, noise=noise)
+        times = prediction.times_ahead(self.series, steps)
+        ahead = self.predict(times, regressors=regressors, draws=draws, noise=noise)
         warn_of(findings := prediction.moved_start(self.series, ahead.times[0]))
         return dataclasses.replace(ahead, findings=findings)
 
     def predict(
-        self, times: Any = None, *, draws: int = 100, noise: bool = False
+        self, times: Any = None, *, regressors: Any = None, draws: int = 100, noise: bool = False
     ) -> prediction.Prediction:
-        """The process at any times or dates, given the whole series; by default at the series'
-        own times, holes included. ``noise`` adds the fitted observation noise to the sd."""
+        """The process and any regression at any times or dates, given the whole series; by default
+        at the series' own times, holes included. ``noise`` adds the fitted observation noise to the
+        sd. ``regressors`` are needed at times that are not the series' own."""
         models = self._models(whole_number("draws", draws, 1))
-        return prediction.predict(self.series, models, times, noise)
+        return prediction.predict(self, models, times, noise, regressors)
 
-    def sample_paths(self, times: Any, count: int = 20, *, seed: int = 0) -> np.ndarray:
+    def sample_paths(
+        self, times: Any, count: int = 20, *, regressors: Any = None, seed: int = 0
+    ) -> np.ndarray:
         """Paths of the process given the series, (count, time). Each has its own parameters, and
         a Brownian driver."""
-        models = self._models(count)
-        return prediction.paths(self.series, models, times, count, seed)
+        return prediction.paths(self, times, count, seed, regressors)
+
+    def _new_rows(self, y: Any, times: Any, yerr: Any, regressors: Any) -> continuation.NewRows:
+        return continuation.new_rows(self.series, y, times, yerr, regressors, "noise" in self.draws)
+
+    def extend(
+        self, y: Any, times: Any = None, yerr: Any = None, regressors: Any = None
+    ) -> Posterior:
+        """The same draws with a longer series, so that forecasts start after the new values.
+
+        The arguments are as in `fit`. Without times, the values follow the series' last row. Rows
+        that the series holds already are passed over. A warning says when it is time to fit again.
+        """
+        later = scoring.extended(self, self._new_rows(y, times, yerr, regressors))
+        warn_of(one for one in later.findings if one.code in scoring.CODES)
+        return later
+
+    def score(
+        self, y: Any, times: Any = None, yerr: Any = None, regressors: Any = None
+    ) -> pd.DataFrame:
+        """Each new value's prediction, given all before it: its mean and sd, and the log_density
+        and cdf at the value. The arguments and the warnings are as in `extend`."""
+        table = scoring.table(self, self._new_rows(y, times, yerr, regressors))
+        warn_of(Finding(**one) for one in table.attrs["findings"])
+        return table
 
     def driver(self) -> driver.Increments:
         """The driver's increments from each time to the next, recovered at the mode."""
-        return driver.recover(self.series, self._mode)
+        return driver.recover(self._process_alone.series, self._process_alone._mode)
 
-    def to_arviz(self) -> Any:
-        """An ``InferenceData`` under ArviZ 0.x, and an ``xarray.DataTree`` under 1.x."""
-        return storage.to_arviz(self)
+    def to_arviz(self, log_likelihood: bool | int = False) -> Any:
+        """An ``InferenceData`` under ArviZ 0.x, and an ``xarray.DataTree`` under 1.x.
+
+        ``log_likelihood`` adds the group that ``arviz.loo`` needs: each value's log-density given
+        the draw and all the other values, earlier and later. Every group is then thinned to 1,000
+        draws, or to the number that is given.
+        """
+        if not log_likelihood:
+            return storage.to_arviz(self)
+        count = pointwise.DRAWS if log_likelihood is True else log_likelihood
+        few = pointwise.with_fewer_draws(self, whole_number("log_likelihood", count, 1))
+        return storage.to_arviz(few, pointwise.log_likelihoods(few))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, atomically, that `jaxcarma.load` and ArviZ open."""

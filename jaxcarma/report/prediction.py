@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcarma.checks import finite_number, whole_number
-from jaxcarma.data import Series
+from jaxcarma.data import Series, continuation
 from jaxcarma.errors import Finding, InputError
 from jaxcarma.likelihood.filtering import conditioning
-from jaxcarma.parameters.blocks import to_standard
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots
 from jaxcarma.report.findings import finding
-from jaxcarma.report.result import observations_of
+from jaxcarma.report.given import given, remembered
+from jaxcarma.report.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,15 +101,9 @@ def time_label(series: Series) -> str:
     return f"time, in units of {series.unit}" if series.unit else "time"
 
 
-def own_times(series: Series) -> np.ndarray:
-    if series.times is None:
-        return series.start + series.delta * np.arange(len(series.values))
-    return series.start + series.times
-
-
 def times_ahead(series: Series, steps: int) -> np.ndarray:
     steps = whole_number("steps", steps, 1, MAX_STEPS)
-    return own_times(series)[-1] + series.delta * np.arange(1, steps + 1)
+    return series.end + series.delta * np.arange(1, steps + 1)
 
 
 def moved_start(series: Series, first: float) -> tuple[Finding, ...]:
@@ -121,32 +115,50 @@ def moved_start(series: Series, first: float) -> tuple[Finding, ...]:
     return (finding("forecast_start", missing=series.trailing_missing, start=start),)
 
 
-def _located(series: Series, times: Any) -> tuple[np.ndarray, np.ndarray]:
-    """In the user's units, and in the standard ones."""
+class _Question(NamedTuple):
+    times: np.ndarray
+    given: conditioning.Given
+    standard_times: np.ndarray
+    columns: np.ndarray | None
+
+
+def _question(post: Result, models: Model, times: Any, regressors: Any) -> _Question:
+    series = post.series
     if times is not None and np.size(times) == 0:
         raise InputError("times is empty.")
-    times = own_times(series) if times is None else series.locate(times)
-    standard = (times - series.start) / series.delta
+    if times is None and regressors is None:
+        times, known = series.model_times(), series.regressors and series.regressors.values
+    else:
+        times = series.model_times() if times is None else series.locate(times)
+        known = continuation.regressors_for(series, times, regressors)
+    series = remembered(post, models) if times.min() >= series.end else series
+    standard, both = (times - series.start) / series.delta, given(post, series, models)
     # Far from zero, the rounding of a time can exceed what counts as being on the grid.
     rounding = 4 * np.spacing(np.abs(times).max()) / series.delta
     snap = (np.abs(standard - standard.round()) <= rounding) & (series.times is None)
-    return times, np.where(snap, standard.round(), standard)
+    columns = post._terms.columns(series, times, known) / both.observations.units.scale
+    return _Question(times, both, np.where(snap, standard.round(), standard), columns)
 
 
-def predict(series: Series, models: Model, times: Any, noise: bool) -> Prediction:
-    observations = observations_of(series)
-    (times, standard), units = _located(series, times), observations.units
-    mean, variance = conditioning.moments(observations, to_standard(models, units), standard)
-    variance = variance * units.scale**2 + (models.process.noise.mean() if noise else 0)
-    return Prediction(times, units.centre + units.scale * mean, np.sqrt(variance), series)
+def predict(
+    post: Result, models: Model, times: Any, noise: bool, regressors: Any = None
+) -> Prediction:
+    question = _question(post, models, times, regressors)
+    found, units = conditioning.moments(*question[1:]), question.given.observations.units
+    variance = found.variance * units.scale**2 + (models.process.noise.mean() if noise else 0)
+    mean = units.centre + units.scale * found.mean
+    return Prediction(question.times, mean, np.sqrt(variance), post.series)
 
 
-def paths(series: Series, models: Model, times: Any, count: int, seed: int) -> np.ndarray:
-    observations = observations_of(series)
-    standard, units = _located(series, times)[1], observations.units
-    whole_number("count x the number of times", count * len(standard), 1, MAX_PATH_VALUES)
-    models = jax.tree.map(
-        lambda leaf: leaf[np.arange(count) % len(leaf)], to_standard(models, units)
+def paths(post: Result, times: Any, count: int, seed: int, regressors: Any) -> np.ndarray:
+    asked = len(post.series.values) if times is None else np.size(times)
+    whole_number(
+        "count x the number of times", whole_number("count", count, 1) * asked, 0, MAX_PATH_VALUES
     )
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
-    return units.centre + units.scale * conditioning.paths(observations, models, standard, rng)
+    models = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], post._models(count))
+    question = _question(post, models, times, regressors)
+    rng, units = (
+        np.random.default_rng(whole_number("seed", seed, 0)),
+        question.given.observations.units,
+    )
+    return units.centre + units.scale * conditioning.paths(*question[1:], rng)

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.data.groups import check_residuals
+from jaxcarma.data.terms import NO_TERMS, Terms
 from jaxcarma.errors import Finding
-from jaxcarma.report import cycles
+from jaxcarma.report import cycles, season_advice
 from jaxcarma.report.findings import finding
 from jaxcarma.report.laws import chi_square_tail
 from jaxcarma.report.result import observations_of
@@ -80,7 +81,12 @@ def _wrong_sd(residuals: np.ndarray, kurtosis: float) -> float | None:
 
 
 def _rejections(
-    series: Series, residuals: np.ndarray, linear: Correlations, fitted: int, noise: bool
+    series: Series,
+    residuals: np.ndarray,
+    linear: Correlations,
+    fitted: int,
+    noise: bool,
+    terms: Terms,
 ) -> list[tuple[str, Finding]]:
     """Each reason to reject the model, in a clause and as a finding; the likeliest cause first."""
     found = [
@@ -90,10 +96,11 @@ def _rejections(
     if (sd := _wrong_sd(residuals, shape(residuals)[1])) is not None:
         doubt = finding("residual_sd", sd=sd, errors=series.yerr is not None, noise=noise)
         found.append((f"have an sd of {sd:.2f}, not 1", doubt))
-    if lines := cycles.find_lines(observations_of(series), residuals):
-        periods = [cycles.period_of(line, series) for line in lines]
+    if lines := cycles.every_line(observations_of(series), residuals):
+        periods = [cycles.period_of(line, series) for line in cycles.fundamentals(lines)]
         words = [series.duration(period) for period in periods]
-        doubt = finding("cycle", periods=periods, durations=words)
+        seasons = season_advice.advised(series, terms, lines)
+        doubt = finding("cycle", periods=periods, durations=words, seasons=seasons)
         found.append((f"hold a cycle of {words[0]}", doubt))
     if (p := linear.p_value(fitted)) < _SIGNIFICANT:
         lag = int(np.abs(linear.values).argmax())
@@ -103,10 +110,12 @@ def _rejections(
     return found
 
 
-def judge(series: Series, residuals: np.ndarray, fitted: int, noise: bool = False) -> Verdict:
+def judge(
+    series: Series, residuals: np.ndarray, fitted: int, noise: bool = False, terms: Terms = NO_TERMS
+) -> Verdict:
     """``fitted`` is p + q, and ``noise`` says whether the model has observation noise."""
     linear, squared = autocorrelations(residuals), autocorrelations(residuals**2)
-    rejections = _rejections(series, residuals, linear, fitted, noise)
+    rejections = _rejections(series, residuals, linear, fitted, noise, terms)
     findings = [one for _, one in rejections]
     sentences = [
         f"The residuals reject the model: they {', and '.join(why for why, _ in rejections)}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcarma.checks import whole_number
+from jaxcarma.checks import MAX_ORDER, whole_number
 from jaxcarma.data import Series
+from jaxcarma.data.terms import NO_TERMS, Terms
 from jaxcarma.errors import Finding
 from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.likelihood.observations import Observations, standardise
@@ -23,6 +25,14 @@ from jaxcarma.runtime.stepping import run_alone
 
 def observations_of(series: Series) -> Observations:
     return standardise(series.values, series.delta, series.times, series.yerr)
+
+
+def labelled(named: dict[str, Any], terms: Terms) -> dict[str, Any]:
+    """With each coefficient under its own name."""
+    others = {name: x for name, x in named.items() if name != "coefficients"}
+    taken = {*others, *(f"{name}_{k}" for name in ("alpha", "beta") for k in range(1, MAX_ORDER))}
+    names = [f"{name} (regressor)" if name in taken else name for name in terms.names]
+    return others | {name: named["coefficients"][..., k] for k, name in enumerate(names)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +54,29 @@ class Result:
     details: dict[str, float]
     _rest_of_mode: dict[str, np.ndarray] = field(default_factory=dict)
     """The parameters that are not the process's."""
+    _terms: Terms = NO_TERMS
+    _since_fit: dict[str, Any] = field(default_factory=dict)
+    """What `extend` has added: `scoring.Scores` describes it."""
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        return self._terms.names
+
+    @functools.cached_property
+    def _process_alone(self) -> Result:
+        """For the series less the regression at the mode."""
+        if not self._terms.names:
+            return self
+        others = dict(self._rest_of_mode)
+        fitted = self.mode.mean + self._terms.own_columns(self.series) @ others.pop("coefficients")
+        series = dataclasses.replace(
+            self.series, values=self.series.values - fitted, regressors=None, name="process"
+        )
+        draws = {name: x for name, x in self.draws.items() if name not in ("mean", "coefficients")}
+        mode = Model.from_named(self._mode.named() | {"mean": 0.0}).process
+        return dataclasses.replace(
+            self, draws=draws, mode=mode, series=series, _rest_of_mode=others, _terms=NO_TERMS
+        )
 
     @property
     def _mode(self) -> Model:
@@ -70,13 +103,15 @@ class Result:
 
     def residuals(self) -> np.ndarray:
         """The one-step prediction errors at the mode, in standard deviations; NaN at holes."""
-        observations = observations_of(self.series)
-        mode = blocks.to_standard(self._mode, observations.units)
+        observations = observations_of((alone := self._process_alone).series)
+        mode = blocks.to_standard(alone._mode, observations.units)
         return np.array(run_alone(innovations.residuals(observations, mode)))
 
     @functools.cached_property
     def _table(self) -> diagnostics.Table:
-        return diagnostics.summarise(self.draws, self._mode.named())
+        return diagnostics.summarise(
+            *(labelled(x, self._terms) for x in (self.draws, self._mode.named()))
+        )
 
     @functools.cached_property
     def _process_sd(self) -> dict[str, float]:

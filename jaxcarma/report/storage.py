@@ -5,13 +5,15 @@ from __future__ import annotations
 import dataclasses
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcarma._version import __version__
-from jaxcarma.data import Series
+from jaxcarma.data import Series, terms
+from jaxcarma.data.regressors import Regressors, Source
 from jaxcarma.errors import Finding, InputError
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import FIELDS
@@ -19,12 +21,12 @@ from jaxcarma.report.files import atomic
 from jaxcarma.report.migration import migrated
 from jaxcarma.report.result import Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("values", "times", "yerr")
 _PLAIN = ("method", "reason", "verdict", "seconds", "settings", "details", "complete")
 
 
-def _draws(draws: dict[str, np.ndarray]) -> Any:
+def _draws(draws: dict[str, np.ndarray], names: Sequence[str] = ()) -> Any:
     import xarray as xr
 
     variables = {}
@@ -35,7 +37,7 @@ def _draws(draws: dict[str, np.ndarray]) -> Any:
             variables[name] = (axes, values)
             sizes |= dict(zip(axes, values.shape, strict=True))
     coords = {axis: np.arange(size) + axis.endswith("_index") for axis, size in sizes.items()}
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables, coords | ({"coefficients_index": list(names)} if names else {}))
 
 
 def as_tree(post: Result) -> Any:
@@ -47,7 +49,9 @@ def as_tree(post: Result) -> Any:
     series["labels"] = dict(zip(post.series.labels, [x.tolist() for x, _ in labels], strict=True))
     # As JSON, because netCDF attributes hold neither None, booleans, nesting nor every string.
     record = {name: getattr(post, name) for name in (*_PLAIN, "warnings", "findings")}
-    record["series"] = series
+    regressors = post.series.regressors
+    record["series"] = series | {"regressors": regressors and regressors.sources}
+    record |= {"terms": post._terms, "since_fit": post._since_fit}
     record["mode"] = {name: np.asarray(x).tolist() for name, x in post._mode.named().items()}
     attrs = {
         "inference_library": "jaxcarma",
@@ -57,24 +61,30 @@ def as_tree(post: Result) -> Any:
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
-        "posterior": _draws(post.draws).assign_attrs(attrs),
+        "posterior": _draws(post.draws, post.coefficient_names).assign_attrs(attrs),
         "sample_stats": _draws(post.stats),
         "observed_data": xr.Dataset({k: ("row", x) for k, x in arrays.items() if x is not None}),
     }
-    if labels:
-        codes = {f"label_{k}": ("row", x.astype(np.int16)) for k, (_, x) in enumerate(labels)}
-        groups["constant_data"] = xr.Dataset(codes)
+    known: dict = {f"label_{k}": ("row", x.astype(np.int16)) for k, (_, x) in enumerate(labels)}
+    if regressors is not None:
+        known["regressors"] = ("row", "regressor"), regressors.values
+    if known:
+        groups["constant_data"] = xr.Dataset(known)
     if post.calibrated:
-        groups["uncalibrated_posterior"] = _draws(post.uncalibrated_draws)
+        groups["uncalibrated_posterior"] = _draws(post.uncalibrated_draws, post.coefficient_names)
     return xr.DataTree.from_dict(groups)
 
 
-def to_arviz(post: Result) -> Any:
+def to_arviz(post: Result, log_likelihoods: np.ndarray | None = None) -> Any:
     try:
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
     tree = as_tree(post)
+    if log_likelihoods is not None:
+        rows = np.flatnonzero(~np.isnan(post.series.values))
+        pointwise = _draws({"values": log_likelihoods}).rename(values_index="observed_row")
+        tree["log_likelihood"] = pointwise.assign_coords(observed_row=rows)
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
@@ -102,6 +112,9 @@ def _fields(tree: Any, version: int) -> dict[str, Any]:
         name: np.array(levels, dtype=object)[arrays("constant_data")[f"label_{k}"]]
         for k, (name, levels) in enumerate(series.get("labels", {}).items())
     }
+    if series["regressors"]:
+        sources = tuple(Source(name, tuple(levels)) for name, levels in series["regressors"])
+        series["regressors"] = Regressors(arrays("constant_data")["regressors"], sources)
     mode = Model.from_named({k: np.array(x, dtype=float)[()] for k, x in record["mode"].items()})
     posterior = draws("posterior")
     calibrated = record["settings"]["calibrate"]
@@ -111,6 +124,8 @@ def _fields(tree: Any, version: int) -> dict[str, Any]:
         "stats": arrays("sample_stats"),
         "mode": mode.process,
         "_rest_of_mode": mode.others,
+        "_terms": terms.from_record(record["terms"]),
+        "_since_fit": record["since_fit"],
         "findings": [Finding(**finding) for finding in record["findings"]],
         "series": Series(**(series | arrays("observed_data"))),
     }

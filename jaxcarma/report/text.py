@@ -8,6 +8,7 @@ import math
 import textwrap
 from typing import Any
 
+from jaxcarma.report import components
 from jaxcarma.report.diagnostics import COLUMNS, Table
 from jaxcarma.report.result import Result
 
@@ -60,6 +61,28 @@ def _scale_rows(post: Result) -> list[list[str]]:
     return [header] + [[str(k), duration(r, "time_scale"), duration(r, "period")] for k, r in rows]
 
 
+def _season_rows(post: Result) -> list[list[str]]:
+    rows = [
+        [row["season"], str(row["harmonic"]), post.series.duration(row["period"], 4)]
+        + [
+            _interval(*(row[x + end] for end in ("", "_low", "_high")))
+            for x in ("amplitude", "phase")
+        ]
+        for row in components.harmonics(post)
+    ]
+    return rows and [
+        ["season", "harmonic", "period", "amplitude (95%)", "phase, radians (95%)"],
+        *rows,
+    ]
+
+
+def regression_lines(post: Result) -> list[str]:
+    found = ["auto", 1] in (post.settings.get("seasons") or ())
+    lines = [f"With {post._terms.describe()}."] * bool(post._terms.names)
+    outcome = "those are what it took" if post._terms.seasons else "none was found"
+    return lines + [f"The series was searched for seasons, and {outcome}."] * found
+
+
 def _process_sd(post: Result) -> str:
     middle, low, high = post._process_sd.values()
     return f"Process sd (95%): {_interval(middle, low, high)}"
@@ -68,8 +91,11 @@ def _process_sd(post: Result) -> str:
 def _heading(post: Result) -> list[str]:
     chains, draws = post.draws["sigma2"].shape
     states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
+    if added := post._since_fit.get("count"):
+        states.append(f", from before the last {added:,} values")
     return [
         f"CARMA({post.order[0]},{post.order[1]}) for {post.series.describe()}",
+        *regression_lines(post),
         f"Method: {post.method}, because {post.reason}.",
         f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws{''.join(states)}",
     ]
@@ -77,6 +103,7 @@ def _heading(post: Result) -> list[str]:
 
 def as_text(post: Result, warnings: bool = True) -> str:
     parts = ["\n".join(_heading(post)), aligned(parameter_rows(post._table))]
+    parts += [aligned(rows) for rows in [_season_rows(post)] if rows]
     parts += [_process_sd(post), aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
     shown = [w for w in post.warnings if warnings and w not in post.verdict]
     return "\n\n".join(parts + [textwrap.fill(f"Warning: {w}", _WIDTH) for w in shown])
@@ -92,7 +119,10 @@ def html_table(rows: list[list[str]]) -> str:
 def as_html(post: Result) -> str:
     title, *rest = map(html.escape, _heading(post))
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
-    parts += [html_table(parameter_rows(post._table)), f"<p>{_process_sd(post)}</p>"]
+    parts += [
+        html_table(rows) for rows in (parameter_rows(post._table), _season_rows(post)) if rows
+    ]
+    parts += [f"<p>{_process_sd(post)}</p>"]
     parts += [html_table(_scale_rows(post)), f"<p>{html.escape(post.verdict)}</p>"]
     parts += [
         f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict
@@ -124,5 +154,6 @@ def as_json(post: Result) -> dict[str, Any]:
     series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     tables: dict[str, Any] = {"parameters": post._table, "time_scales": post._scales}
     tables["process_sd"] = post._process_sd
+    tables |= {"coefficient_names": post.coefficient_names, "seasons": components.harmonics(post)}
     tables["findings"] = [dataclasses.asdict(finding) for finding in post.findings]
     return finite({name: getattr(post, name) for name in names} | series | tables)

@@ -91,9 +91,11 @@ class EstimatedTarget:
     estimator: Callable[[Position, Uniforms], tuple[Scalar, Scalar]]
     num_auxiliary: int = static()
     cost: int = static()
+    correction: Callable[[Position], Scalar] | None = None
 
     def __call__(self, position: Position, uniforms: Uniforms) -> tuple[Scalar, Scalar]:
         value, variance = self.estimator(position, uniforms)
+        value += self.correction(position) if self.correction else 0
         return _impossible_if_nan(value + self.space.log_prior(position)), variance
 
 

@@ -13,6 +13,7 @@ from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
 from jaxcarma.data.files.columns import assign_roles
 from jaxcarma.data.files.formats import load_table
+from jaxcarma.data.files.regressors import NOT_A_NUMBER, read_regressors
 from jaxcarma.data.files.table import Table
 from jaxcarma.data.files.timeparts import times_of_table
 from jaxcarma.data.files.unused import (
@@ -37,13 +38,17 @@ from jaxcarma.data.times import Times
 from jaxcarma.data.transforms import TRANSFORMS
 from jaxcarma.errors import InputError
 
-_NOT_A_NUMBER = "a number. If it marks a missing value, name it with --missing."
-
 
 class Reader:
     """Faults of the whole file are raised on construction; those of rows, by `series`."""
 
-    def __init__(self, path: Path, options: ReadOptions, id_column: str | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: ReadOptions,
+        id_column: str | None = None,
+        fewest: int = limits.MIN_VALUES,
+    ) -> None:
         if options.transform is not None:
             check_choice(options.transform, tuple(TRANSFORMS), "--transform")
         elif options.absent == "missing":
@@ -54,7 +59,7 @@ class Reader:
         self._options = options = _with_defaults(options, table, remarks)
         self._faults: list[tuple[int, np.ndarray, str]] = []
         length = len(table.columns[0]) if table.columns else 0
-        if length < limits.MIN_VALUES and (id_column is None or length == 0):
+        if length < fewest and (id_column is None or length == 0):
             limits.check_enough(length)
 
         conditions = [parse_condition(text, table) for text in options.where or ()]
@@ -68,11 +73,17 @@ class Reader:
             # Times are in order only within one series.
             typical = max(self.groups.values(), key=len)
         sample = table if typical is None else table.take(typical)
-        self._roles = roles = assign_roles(sample, options, key, fixed, remarks)
+        others = [names.find_name(table.names, x, "--regressor") for x in options.regressor or ()]
+        self._roles = roles = assign_roles(sample, options, key, fixed | set(others), remarks)
+        if roles.value in others or len(set(others)) < len(others):
+            raise InputError(
+                "Each --regressor must be another column than the values and the rest."
+            )
+        self._regressors = read_regressors(table, others, options, remarks)
         self._ids = None if key is None else table.columns[key]
 
         self._numbers = read_numbers(table, roles.value, options, remarks)
-        self._add_fault(roles.value, self._numbers.wrong, _NOT_A_NUMBER)
+        self._add_fault(roles.value, self._numbers.wrong, NOT_A_NUMBER)
         self._yerr = None if roles.yerr is None else self._read_errors(roles.yerr)
         self._times = self._read_times() if roles.time else None
         self._labels = find_labels(table, roles)
@@ -80,10 +91,8 @@ class Reader:
             sample, self._numbers.values[slice(None) if typical is None else typical]
         )
 
-    def series(self, rows: np.ndarray | None = None, noise: bool = False) -> Series:
-        """The series of the rows at these positions, or of all that --where keeps."""
-        options, remarks = self._options, self._remarks.copy()
-        rows = self._kept if rows is None else rows
+    def _observed(self, rows: np.ndarray | None, remarks: Remarks) -> tuple[np.ndarray, Any]:
+        """The values, and which rows of the table they stand for."""
         which = slice(None) if rows is None else rows
         for column, wrong, meaning in self._faults:
             if wrong[which].any():
@@ -95,7 +104,28 @@ class Reader:
         if rows is not None and self._kept is not None and self._times is None:
             which = rows = self._with_excluded(rows, remarks)
             values = np.where(np.isin(rows, self._kept), self._numbers.values[rows], np.nan)
+        return values, which
 
+    def _regressors_of(self, which: Any) -> dict[str, Any] | None:
+        return {name: column[which] for name, column in self._regressors.items()} or None
+
+    def raw_rows(self) -> tuple[np.ndarray, Times | None, np.ndarray | None, Any, Remarks]:
+        """The values, times, errors and regressors that --where keeps, however few."""
+        values, which = self._observed(self._kept, remarks := self._remarks.copy())
+        if (
+            "none" not in self._options.missing_words
+            and np.isfinite(values).sum() >= limits.MIN_VALUES
+        ):
+            values = without_codes(values, remarks)
+        times = self._times and self._in_zone(self._times.take(which), np.isnan(values), remarks)
+        yerr = None if self._yerr is None else self._yerr[which]
+        return values, times, yerr, self._regressors_of(which), remarks
+
+    def series(self, rows: np.ndarray | None = None, noise: bool = False) -> Series:
+        """The series of the rows at these positions, or of all that --where keeps."""
+        options, remarks = self._options, self._remarks.copy()
+        values, which = self._observed(self._kept if rows is None else rows, remarks)
+        rows = None if isinstance(which, slice) else which
         empty = np.isnan(values)
         yerr = None if self._yerr is None else self._yerr[which]
         values = without_masked(values, yerr, remarks)
@@ -111,7 +141,9 @@ class Reader:
         )
         name = self._table.names[self._roles.value] or names.numbered(self._roles.value)
         labels = {key: Labels(one.codes[which], one.levels) for key, one in self._labels.items()}
-        series = assemble(values, times, yerr, name, rules, remarks, labels)
+        series = assemble(
+            values, times, yerr, name, rules, remarks, labels, self._regressors_of(which)
+        )
         if options.transform is not None:
             # Weekends that the user keeps on the clock must not leave it as closures.
             kept = options.weekends == "missing" and "weekends" in remarks.used
@@ -165,7 +197,7 @@ class Reader:
         table = self._table
         errors = read_numbers(table, which, self._options, self._remarks)
         wrong = (errors.wrong | errors.coded | errors.limits) & ~np.isnan(self._numbers.values)
-        self._add_fault(which, wrong, _NOT_A_NUMBER)
+        self._add_fault(which, wrong, NOT_A_NUMBER)
         units = [table.units.get(i) for i in (which, self._roles.value)]
         if (factor := error_factor(*units)) == 1:
             return errors.values

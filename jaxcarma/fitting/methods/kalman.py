@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from jaxcarma.fitting import ahead as compile_ahead
 from jaxcarma.fitting import modes
 from jaxcarma.fitting.plan import Plan, Search
@@ -14,8 +16,9 @@ from jaxcarma.sampling.target import Target
 
 
 def ahead(observations: Observations, space: CarmaSpace, settings: Settings, name: str) -> None:
-    compile_ahead.sampling(observations, space, Target(space, observations.kalman), settings)
+    compile_ahead.sampling(observations, space, Target(space, observations.gaussian), settings)
 
 
 def build(search: Search, name: str, key: Key) -> Steps[Plan]:
-    return (yield from modes.in_time_domain(search, search.observations.kalman, key)).plan(name)
+    found = yield from modes.in_time_domain(search, search.observations.gaussian, key)
+    return dataclasses.replace(found.plan(name), integrated=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering import smoother
 from jaxcarma.likelihood.filtering.kalman_filter import Kalman
@@ -18,14 +18,50 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.paths import gaussian_path
 from jaxcarma.runtime import pool
+from jaxcarma.runtime.arrays import pad
 from jaxcarma.runtime.programs import Program, place
 from jaxcarma.runtime.stepping import in_batches, rows_of
 
 smoothed = Program(smoother.smooth)
-_MODELS, _VALUES_AT_ONCE = 50, 2**22
+_MODELS, _VALUES_AT_ONCE, _SHORT = 50, 2**22, 2**15
 _ON_THE_GRID = 1e-7
 _SLACK = 4096
 """Points by which a regular grid may be lengthened, however short the series."""
+
+
+class Given(NamedTuple):
+    """A series, and a batch of models for it."""
+
+    observations: Observations
+    models: Model
+    columns: Float[np.ndarray, "time column"] | None = None
+    coefficients: Float[np.ndarray, "model column"] | None = None
+    """Each model's regression, which it takes out of the series."""
+
+    def effects(self, models: slice, columns: Any) -> Any:
+        return 0.0 if self.coefficients is None else self.coefficients[models] @ columns.T
+
+
+class Mixture:
+    """The running mean and variance of a mixture with equal weights."""
+
+    def __init__(self) -> None:
+        self._count, self._origin, self._first, self._second = 0, np.zeros(0), 0.0, 0.0
+
+    def add(self, means: np.ndarray, variances: np.ndarray) -> None:
+        # Moments are taken about the first mean, so that no digits are lost.
+        self._origin = self._origin if self._count else means[0]
+        self._count += len(means)
+        self._first += (means - self._origin).sum(axis=0)
+        self._second += (variances + (means - self._origin) ** 2).sum(axis=0)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._origin + self._first / self._count
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.maximum(self._second / self._count - (self._first / self._count) ** 2, 0)
 
 
 class Merged(NamedTuple):
@@ -33,6 +69,8 @@ class Merged(NamedTuple):
 
     observations: Observations
     rows: np.ndarray
+    places: np.ndarray
+    """Of the times that are asked about, and of the series' own."""
 
 
 def merge(observations: Observations, times: np.ndarray) -> Merged:
@@ -61,7 +99,9 @@ def merge(observations: Observations, times: np.ndarray) -> Merged:
 
     yerr = None if observations.yerr is None else spread(observations.yerr, 0.0)
     return Merged(
-        Observations(spread(observations.values, np.nan), merged, yerr, observations.units), rows
+        Observations(spread(observations.values, np.nan), merged, yerr, observations.units),
+        rows,
+        places,
     )
 
 
@@ -71,51 +111,31 @@ def _at_once(data: Kalman) -> int:
     return min(fitting, _MODELS) if data.options.parallel else 1
 
 
-def _groups(data: Kalman, models: Model) -> Iterator[Model]:
-    """As many models as the device works on at once. Each gives arrays as long as the series."""
-    size = _at_once(data) * (pool.threads() if data.values.size <= _VALUES_AT_ONCE else 1)
-    for first in range(0, len(models.process.sigma2), size):
-        yield rows_of(models, slice(first, first + size))
+def _in_groups(
+    program: Program, given: Given, rng: np.random.Generator | None = None
+) -> Iterator[tuple[slice, Any]]:
+    """The results for a few models at a time, because each is as long as the series."""
+    data, (count, p) = place(given.observations.kalman), given.models.process.alpha.shape
+    length = data.values.size
+    size = _at_once(data) * (pool.threads() if length <= _VALUES_AT_ONCE else 1)
+    size *= max(_SHORT // length, 1)
+    for first in range(0, count, size):
+        own = slice(first, min(first + size, count))
+        effects = None if given.columns is None else pad(given.effects(own, given.columns), length)
+        normals = rng and rng.standard_normal((own.stop - first, p + 1, length))
+        batch = rows_of(given.models, own), effects, normals
+        yield own, in_batches(program, data, batch, _at_once(data))
 
 
-def _over_models(function: Callable[[Any], Any], batch: Any) -> Any:
-    if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(function)(batch)
-    return rows_of(function(rows_of(batch, 0)), None)
+def _over_models(function: Callable[..., Any], data: Kalman, batch: tuple) -> Any:
+    def of_one(model: Model, effect: Array | None, normals: Array | None) -> Any:
+        values = data.values if effect is None else data.values - effect.reshape(data.values.shape)
+        own = dataclasses.replace(data, values=values)
+        return function(own, model) if normals is None else function(own, model, normals)
 
-
-@Program
-def _moments(data: Kalman, models: Model) -> tuple[Array, Array]:
-    return _over_models(functools.partial(smoother.smooth, data), models)
-
-
-def moments(
-    observations: Observations, models: Model, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of the mixture over the models."""
-    merged, rows = merge(observations, times)
-    data, count, origin = place(merged.kalman), len(models.process.sigma2), np.zeros(0)
-    first, second = np.zeros((2, len(rows)))
-    for group in _groups(data, models):
-        means, variances = (x[:, rows] for x in in_batches(_moments, data, group, _at_once(data)))
-        # Moments are taken about the first model's mean, so that no digits are lost.
-        origin = origin if origin.size else means[0]
-        first += (means - origin).sum(axis=0) / count
-        second += (variances + (means - origin) ** 2).sum(axis=0) / count
-    return origin + first, np.maximum(second - first**2, 0)
-
-
-def paths(
-    observations: Observations, models: Model, times: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """One for each model."""
-    merged, rows = merge(observations, times)
-    data, drawn = place(merged.kalman), []
-    for group in _groups(data, models):
-        count, p = group.process.alpha.shape
-        normals = rng.standard_normal((count, p + 1, data.values.size))
-        drawn.append(in_batches(_paths, data, (group, normals), _at_once(data))[:, rows])
-    return np.concatenate(drawn)
+    if len(batch[0].process.sigma2) > 1:
+        return jax.vmap(of_one)(*batch)
+    return rows_of(of_one(*rows_of(batch, 0)), None)
 
 
 def _path(data: Kalman, model: Model, normals: Array) -> Array:
@@ -128,6 +148,65 @@ def _path(data: Kalman, model: Model, normals: Array) -> Array:
     return free + smoother.smooth(dataclasses.replace(data, values=difference), model)[0]
 
 
+def _prediction(data: Kalman, model: Model) -> tuple[Array, Array]:
+    data, process = data.seen_by(model)
+    expected = data.history(process)[0]
+    return process.mean + expected.prediction, expected.variance
+
+
 @Program
-def _paths(data: Kalman, batch: tuple[Model, Array]) -> Array:
-    return _over_models(lambda one: _path(data, *one), batch)
+def _moments(data: Kalman, batch: tuple) -> tuple[Array, Array]:
+    return _over_models(smoother.smooth, data, batch)
+
+
+@Program
+def _paths(data: Kalman, batch: tuple) -> Array:
+    return _over_models(_path, data, batch)
+
+
+@Program
+def _predictions(data: Kalman, batch: tuple) -> tuple[Array, Array]:
+    return _over_models(_prediction, data, batch)
+
+
+@Program
+def _left_out(data: Kalman, batch: tuple) -> Array:
+    return _over_models(smoother.left_out, data, batch)
+
+
+def _merged(given: Given, times: np.ndarray) -> tuple[Given, np.ndarray]:
+    observations, rows, places = merge(given.observations, times)
+    columns = given.columns
+    if columns is not None:
+        columns = np.zeros((len(observations.values), columns.shape[1]))
+        columns[places] = given.columns
+    return given._replace(observations=observations, columns=columns), rows
+
+
+def moments(given: Given, times: np.ndarray, columns: np.ndarray | None = None) -> Mixture:
+    """Over the models. ``columns`` are the regression's at these times."""
+    (given, rows), mixture = _merged(given, times), Mixture()
+    for own, (means, variances) in _in_groups(_moments, given):
+        mixture.add(means[:, rows] + given.effects(own, columns), variances[:, rows])
+    return mixture
+
+
+def paths(
+    given: Given, times: np.ndarray, columns: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """One for each model."""
+    given, rows = _merged(given, times)
+    groups = _in_groups(_paths, given, rng)
+    return np.concatenate([drawn[:, rows] + given.effects(own, columns) for own, drawn in groups])
+
+
+def one_step(given: Given, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some models at a time: the mean and variance of these values, given all before each."""
+    columns = None if given.columns is None else given.columns[rows]
+    for own, (means, variances) in _in_groups(_predictions, given):
+        yield means[:, rows] + given.effects(own, columns), variances[:, rows]
+
+
+def left_out(given: Given, rows: np.ndarray) -> Float[np.ndarray, "model row"]:
+    """The log-density of each of these values, given all the others."""
+    return np.concatenate([logs[:, rows] for _, logs in _in_groups(_left_out, given)])

@@ -14,15 +14,16 @@ from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering.forms import Factored, Form, Plain
 from jaxcarma.likelihood.filtering.lanes import Data, Options, System, run_in_form
+from jaxcarma.likelihood.regression import Products
 from jaxcarma.runtime.transforms import batch_max
 
 
-def _deviances(options: Options, system: System, data: Data) -> Float[Array, "series model"]:
+def _products(options: Options, system: System, data: Data) -> Products:
     def in_form(form: Form) -> Any:
         return jax.checkpoint(lambda *both: run_in_form(form, options, *both)[0])
 
     quick, roughness = run_in_form(Plain, options, *lax.stop_gradient((system, data)))
-    trusted = (roughness <= 0) & jnp.isfinite(quick)
+    trusted = (roughness <= 0) & jnp.isfinite(quick.deviance)
     possible = jnp.isfinite((system.rates + system.row).sum(axis=-1) + system.noise + system.mean)
     careful = batch_max((possible & ~trusted).any())
     # Where the plain form has failed its derivative may be NaN, so only the chosen form has one.
@@ -33,11 +34,13 @@ def _deviances(options: Options, system: System, data: Data) -> Float[Array, "se
 @functools.cache
 def _sharing_lanes(options: Options) -> Any:
     """Under ``vmap`` the batch goes into lanes. JAX would put it first, which vectorises badly."""
-    plain = functools.partial(_deviances, options._replace(differentiated=True))
-    batched = custom_vmap(functools.partial(_deviances, options))
+    plain = functools.partial(_products, options._replace(differentiated=True))
+    batched = custom_vmap(functools.partial(_products, options))
 
     @batched.def_vmap
-    def into_lanes(size: int, mapped: list, system: System, data: Data) -> tuple[Array, bool]:
+    def into_lanes(
+        size: int, mapped: list, system: System, data: Data
+    ) -> tuple[Products, Products]:
         def widen(x: Array, is_mapped: bool) -> Array:
             return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
 
@@ -46,23 +49,28 @@ def _sharing_lanes(options: Options) -> Any:
         if any(jax.tree.leaves(mapped[1])):
             both = system, jax.tree.map(widen, data, mapped[1])
             found = wrapped(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), both))
-            return found.reshape(size, series, models), True
+            found = jax.tree.map(lambda x: x.reshape(size, series, *x.shape[1:]), found)
+            return found, Products(True, True)
         system = jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(series, size * models, *x.shape[3:]), system
         )
-        return wrapped(system, data).reshape(series, size, models).swapaxes(0, 1), True
+        found = jax.tree.map(
+            lambda x: x.reshape(series, size, models, *x.shape[2:]).swapaxes(0, 1),
+            wrapped(system, data),
+        )
+        return found, Products(True, True)
 
     @jax.custom_jvp
-    def wrapped(system: System, data: Data) -> Array:
+    def wrapped(system: System, data: Data) -> Products:
         return batched(system, data)
 
-    def push_forward(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def push_forward(primals: tuple, tangents: tuple) -> tuple[Products, Products]:
         leaves, structure = jax.tree.flatten(primals)
         moved = {
             k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
         }
 
-        def of_moved(own: dict[int, Array]) -> Array:
+        def of_moved(own: dict[int, Array]) -> Products:
             return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
 
         return jax.jvp(of_moved, [{k: leaves[k] for k in moved}], [moved])
@@ -71,6 +79,11 @@ def _sharing_lanes(options: Options) -> Any:
     return wrapped
 
 
+def products_of(system: System, data: Data, options: Options) -> Products:
+    """For each series and model."""
+    return _sharing_lanes(options)(system, data)
+
+
 def deviances(system: System, data: Data, options: Options) -> Float[Array, "series model"]:
     """The sum of log(2 pi S) + e^2 / S over the innovations e and their variances S."""
-    return _sharing_lanes(options)(system, data)
+    return products_of(system, data, options).deviance

@@ -30,7 +30,7 @@ class Factors(NamedTuple):
 
 class State(NamedTuple):
     means: Float[Array, "p column lane"]
-    """One column; or [G | b], for a mean of G x + b given a block's unknown start x."""
+    """A column for each of the data's; or [G | b], for G x + b given a block's unknown start x."""
     covariance: Any
 
 
@@ -41,7 +41,8 @@ class Move(NamedTuple):
 
 class Observation(NamedTuple):
     row: Float[Array, "p lane"]
-    value: Float[Array, " lane"]
+    value: Float[Array, "column lane"]
+    """Any regressors, and then the series."""
     noise: Float[Array, " lane"]
     seen: Bool[Array, " lane"]
 
@@ -60,9 +61,9 @@ def identity(size: int, lanes: int, columns: int | None = None) -> Array:
     return jnp.broadcast_to(eye, (*eye.shape[:2], lanes))
 
 
-def _from_pivots(pivots: list[Array], hints: Hints) -> Factors:
+def from_pivots(pivots: list[Array], hints: Hints) -> Factors:
     """Each is the first column of what is left of a symmetric matrix."""
-    size = len(pivots)
+    size = len(pivots[0])
     columns = [
         jnp.pad(hints.store(pivot * reciprocal(pivot[0])), ((size - len(pivot), 0), (0, 0)))
         for pivot in pivots
@@ -70,13 +71,19 @@ def _from_pivots(pivots: list[Array], hints: Hints) -> Factors:
     return Factors(jnp.stack(columns, 1), jnp.maximum(jnp.stack([x[0] for x in pivots]), 0))
 
 
-def factorise(matrix: Float[Array, "p p lane"], hints: Hints) -> Factors:
-    pivots = [matrix[0]]
-    while len(matrix) > 1:
+def _eliminated(matrix: Array, count: int, hints: Hints) -> tuple[list[Array], Array]:
+    """The first pivots, and what is left of the matrix."""
+    pivots = []
+    for _ in range(count):
+        pivots.append(matrix[0])
         column = hints.store(matrix[0] * reciprocal(matrix[0, 0]))
         matrix = hints.store(matrix[1:, 1:] - column[1:, None] * matrix[0, 1:])
-        pivots.append(matrix[0])
-    return _from_pivots(pivots, hints)
+    return pivots, matrix
+
+
+def factorise(matrix: Float[Array, "p p lane"], hints: Hints) -> Factors:
+    pivots, last = _eliminated(matrix, len(matrix) - 1, hints)
+    return from_pivots([*pivots, last[0]], hints)
 
 
 def compress(factors: Factors, extra: Array, weight: Array, hints: Hints) -> Factors:
@@ -86,7 +93,7 @@ def compress(factors: Factors, extra: Array, weight: Array, hints: Hints) -> Fac
         terms = [columns[:, k] * (weights[k] * columns[0, k]) for k in range(len(weights))]
         pivots.append(hints.store(sum(terms, extra * (weight * extra[0]))))
         if len(columns) == 1:
-            return _from_pivots(pivots, hints)
+            return from_pivots(pivots, hints)
         share = hints.store(pivots[-1] * reciprocal(pivots[-1][0]))[1:]
         columns = hints.store(columns[1:] - share[:, None] * columns[0])
         extra = hints.store(extra[1:] - share * extra[0])
@@ -96,7 +103,11 @@ def _surprise(
     means: Array, cross: Array, variance: Array, seen: Observation, hints: Hints
 ) -> Surprise:
     precision = hints.store(seen.seen / jnp.where(seen.seen, variance, 1))
-    target = np.eye(means.shape[1])[-1][:, None] * seen.value
+    target = (
+        np.eye(means.shape[1])[-1][:, None] * seen.value
+        if len(seen.value) == 1
+        else jnp.pad(seen.value, [(means.shape[1] - len(seen.value), 0), (0, 0)])
+    )
     return Surprise(hints.store(target - dot(means, seen.row)), variance, precision, cross)
 
 
@@ -129,16 +140,18 @@ class Plain:
         return State(means + gain * surprise.errors, explained + gain * cross), surprise
 
     @staticmethod
-    def information(prior: Array) -> Array:
-        return identity(*prior.shape) * prior
+    def information(unknown: int, columns: int, lanes: int) -> Any:
+        """The sum of errors errors' / variance. The unknowns start with a precision of one."""
+        return identity(columns, lanes) * (np.arange(columns) < unknown)[:, None]
 
     @staticmethod
     def inform(information: Array, errors: Array, precision: Array, hints: Hints) -> Array:
         return information + errors[:, None] * (errors * precision)
 
     @staticmethod
-    def factors(information: Array, hints: Hints) -> Factors:
-        return factorise(information, hints)
+    def split(information: Any, unknown: int, hints: Hints) -> tuple[list[Array], Array]:
+        """The unknowns' pivots, and the products of the data's columns without them."""
+        return _eliminated(information, unknown, hints)
 
 
 class Factored:
@@ -176,16 +189,28 @@ class Factored:
         return State(means + gain[:, None] * surprise.errors, covariance), surprise
 
     @staticmethod
-    def information(prior: Array) -> Factors:
-        return Factors(identity(*prior.shape), prior)
+    def information(unknown: int, columns: int, lanes: int) -> Any:
+        pivots = [(jnp.ones(lanes), jnp.zeros((columns - k - 1, lanes))) for k in range(unknown)]
+        return pivots, jnp.zeros((columns - unknown, columns - unknown, lanes))
 
     @staticmethod
-    def inform(information: Factors, errors: Array, precision: Array, hints: Hints) -> Factors:
-        return compress(information, errors, precision, hints)
+    def inform(information: Any, errors: Array, precision: Array, hints: Hints) -> Any:
+        """Gentleman's square-root-free rotations, for the unknowns' columns."""
+        pivots = []
+        for weight, column in information[0]:
+            first, pull = errors[0], precision * errors[0]
+            heavier = hints.store(weight + pull * first)
+            pivots.append((heavier, (weight * column + pull * errors[1:]) / heavier))
+            errors, precision = (
+                hints.store(errors[1:] - first * column),
+                precision * weight / heavier,
+            )
+        return pivots, Plain.inform(information[1], errors, precision, hints)
 
     @staticmethod
-    def factors(information: Factors, hints: Hints) -> Factors:
-        return information
+    def split(information: Any, unknown: int, hints: Hints) -> tuple[list[Array], Array]:
+        pivots = [jnp.concatenate([weight[None], weight * x]) for weight, x in information[0]]
+        return pivots, information[1]
 
 
 Form = type[Plain] | type[Factored]

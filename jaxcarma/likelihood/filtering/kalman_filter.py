@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -60,6 +61,10 @@ class Kalman:
     @property
     def cost(self) -> int:
         return 20 * np.size(self.values)
+
+    def first(self, count: int) -> Kalman:
+        """The same compiled code, on about the first ``count`` values alone."""
+        return dataclasses.replace(self, count=count)
 
     def needed(self) -> Bool[Array, " row"] | None:
         return None if self.count is None else CHUNK * jnp.arange(len(self.values)) < self.count

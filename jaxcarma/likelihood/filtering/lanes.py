@@ -23,10 +23,12 @@ from jaxcarma.likelihood.filtering.forms import (
     Move,
     Observation,
     State,
+    from_pivots,
     identity,
 )
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, dot, reciprocal
 from jaxcarma.likelihood.filtering.moves import transitions
+from jaxcarma.likelihood.regression import Products
 from jaxcarma.runtime.fusion import Hints
 from jaxcarma.runtime.logarithm import Product
 from jaxcarma.runtime.transforms import batch_max, if_needed
@@ -58,6 +60,12 @@ class Data(NamedTuple):
     """Any later values, of the series or of a window, are left out and cost no time."""
     uncounted: Int[Array, " series"] | None = None
     """So many of a window's first values only warm the filter up."""
+    columns: Float[Array, "series time column"] | None = None
+    """Regressors, which are filtered as the values are."""
+
+    @property
+    def width(self) -> int:
+        return 1 if self.columns is None else 1 + self.columns.shape[-1]
 
 
 class Options(NamedTuple):
@@ -159,11 +167,12 @@ def _run(
         fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], hints))
 
     def step(carry: tuple[State, _Totals], entry: tuple) -> tuple[tuple[State, _Totals], Any]:
-        (state, totals), (move, value, errors, own_row, counted) = carry, entry
+        (state, totals), (move, value, regressors, errors, own_row, counted) = carry, entry
         seen, move = ~jnp.isnan(value), move or fixed
+        value = (value - mean)[None]
         observation = Observation(
             row if own_row is None else own_row,
-            jnp.where(seen, value - mean, 0),
+            jnp.where(seen, value if regressors is None else jnp.vstack([regressors, value]), 0),
             noise if errors is None else noise + errors,
             seen,
         )
@@ -175,7 +184,11 @@ def _run(
             totals.precisions.times(jnp.where(counts, precision * (0.5 / math.pi), 1)),
             totals.roughness + variance * precision - options.roughest * counts,
         )
-        kept = (observation.value - surprise.errors[0], surprise, None if regular else move.matrix)
+        kept = (
+            observation.value[-1] - surprise.errors[-1],
+            surprise,
+            None if regular else move.matrix,
+        )
         return (state, totals), kept if keep else None
 
     def chunk(carry: tuple, number: Array) -> tuple:
@@ -192,7 +205,7 @@ def _run(
 
         move = None if regular else form.moves(rates, hints.store(take(data.gaps)), hints)
         values = jnp.where(_in_lanes(inside, layout), take(data.values), jnp.nan)
-        entries = move, values, take(data.error_variance), take(data.rows), counted
+        entries = move, values, *map(take, (data.columns, data.error_variance, data.rows)), counted
         return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
     def unless_padding(carry: tuple, number: Array) -> tuple:
@@ -206,7 +219,7 @@ def _run(
     # that says nothing of some direction would have a singular matrix, and unusable derivatives.
     columns, zero = start.means.shape[1], jnp.zeros(layout.lanes)
     totals = _Totals(
-        form.information(zero + (np.arange(columns) < columns - 1)[:, None]),
+        form.information(columns - data.width, columns, layout.lanes),
         Product.one(layout.lanes),
         zero,
     )
@@ -216,25 +229,30 @@ def _run(
     return state, totals, kept
 
 
-def _stationary(form: Form, p: int, lanes: int) -> State:
-    return State(jnp.zeros((p, 1, lanes)), form.covariance(p, lanes, known=False))
+def _stationary(form: Form, p: int, width: int, lanes: int) -> State:
+    return State(jnp.zeros((p, width, lanes)), form.covariance(p, lanes, known=False))
+
+
+def _by_model(x: Array, blocks: int) -> Array:
+    return x.reshape(*x.shape[:-1], -1, blocks).sum(axis=-1)
 
 
 def _join(
     form: Form, ends: State, totals: _Totals, blocks: int, hints: Hints
-) -> tuple[Array, State]:
-    """The rest of each lane's deviance, and the state before each block.
+) -> tuple[Products, State]:
+    """What the blocks' starts add to each model's sums, and the state before each block.
 
     This is the filter again. What a block says of its start counts as p observations; p more, of
     variance -1, take off the unit precision; and then the state moves to the block's end.
     """
     p, lanes = len(ends.means), ends.means.shape[-1]
-    columns, weights = form.factors(totals.information, hints)
+    pivots, rest = form.split(totals.information, p, hints)
+    (columns, weights), nothing = from_pivots(pivots, hints), jnp.zeros((p, len(rest), lanes))
     eye, zero = identity(p, lanes), jnp.zeros((p, lanes))
     observations = Observation(
         jnp.concatenate([columns[:p, :p].swapaxes(0, 1), eye, zero[None]]),
-        jnp.concatenate([-columns[p, :p], zero, zero[:1]]),
-        jnp.concatenate([1 / weights[:p], zero - 1, zero[:1]]),
+        jnp.concatenate([-columns[p:].swapaxes(0, 1), nothing, nothing[:1]]),
+        jnp.concatenate([1 / weights, zero - 1, zero[:1]]),
         jnp.broadcast_to(np.arange(2 * p + 1)[:, None] < 2 * p, (2 * p + 1, lanes)),
     )
     moves = jax.tree.map(
@@ -242,7 +260,7 @@ def _join(
         form.across(eye, form.covariance(p, lanes, known=True)),
         form.across(ends.means[:, :p], ends.covariance),
     )
-    shifts = jnp.stack([zero] * 2 * p + [ends.means[:, p]])
+    shifts = jnp.stack([nothing] * 2 * p + [ends.means[:, p:]])
 
     def in_order(x: Array) -> Array:
         x = jnp.moveaxis(x.reshape(*x.shape[:-1], -1, blocks), -1, 0)
@@ -250,47 +268,48 @@ def _join(
 
     def step(state: State, entry: tuple[Move, Observation, Array]) -> tuple[State, tuple]:
         after, surprise = form.step(state, entry[0], entry[1], hints)
-        return after._replace(means=after.means + entry[2][:, None]), (state, surprise)
+        return after._replace(means=after.means + entry[2]), (state, surprise)
 
     entries = jax.tree.map(in_order, (moves, observations, shifts))
-    start = _stationary(form, p, lanes // blocks)
+    start = _stationary(form, p, len(rest), lanes // blocks)
     states, surprise = hints.fused(functools.partial(lax.scan, step), start, entries)[1]
-    precision = surprise.precision
-    terms = surprise.errors[:, 0] ** 2 * precision - jnp.log(
-        jnp.where(precision, abs(precision), 1)
-    )
-    terms = terms.reshape(blocks, 2 * p + 1, -1).sum(axis=1).T.ravel()
+    errors, precision = surprise.errors, surprise.precision
+    logs = _by_model(jnp.log(weights).sum(axis=0), blocks)
+    logs -= jnp.log(jnp.where(precision, abs(precision), 1)).sum(axis=0)
+    products = (errors[:, None] * (errors * precision[:, None])[:, :, None]).sum(axis=0)
     starts = jax.tree.map(
         lambda x: jnp.moveaxis(x[:: 2 * p + 1], 0, -1).reshape(*x.shape[1:-1], -1), states
     )
-    return terms + jnp.log(weights[:p]).sum(axis=0) + weights[p], starts
+    return Products(logs, products + _by_model(rest, blocks)), starts
 
 
 def _in_blocks(form: Form, system: System, data: Data, layout: Layout, options: Options) -> tuple:
     p, lanes = system.rates.shape[-1], layout.lanes
-    start = State(identity(p, lanes, p + 1), form.covariance(p, lanes, known=True))
+    start = State(identity(p, lanes, p + data.width), form.covariance(p, lanes, known=True))
     ends, totals, _ = _run(form, system, data, layout, start, options, keep=False)
     return totals, *_join(form, ends, totals, layout.blocks, options.hints(system))
 
 
-def run_in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Array, Array]:
-    """The deviance and the roughness."""
+def run_in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Products, Array]:
+    """The sums and the roughness, for each series and model."""
     layout = _layout(system, data, options)
     if layout.blocks > 1:
-        totals, squares, _ = _in_blocks(form, system, data, layout, options)
+        totals, (logs, matrix), _ = _in_blocks(form, system, data, layout, options)
     else:
-        start = _stationary(form, system.rates.shape[-1], layout.lanes)
+        start = _stationary(form, system.rates.shape[-1], data.width, layout.lanes)
         totals = _run(form, system, data, layout, start, options, keep=False)[1]
-        squares = form.factors(totals.information, Hints(options.parallel)).weights[0]
-    deviance, roughness = squares - totals.precisions.log(), totals.roughness
-    return deviance.reshape(layout[:3]).sum(axis=-1), roughness.reshape(layout[:3]).sum(axis=-1)
+        logs, matrix = 0.0, form.split(totals.information, 0, Hints(options.parallel))[1]
+    logs -= _by_model(totals.precisions.log(), layout.blocks)
+    matrix = jnp.moveaxis(matrix, -1, 0).reshape(*layout[:2], data.width, data.width)
+    roughness = _by_model(totals.roughness, layout.blocks)
+    return Products(logs.reshape(layout[:2]), matrix), roughness.reshape(layout[:2])
 
 
 def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:
     """For one model on one series: each value's prediction about the mean; and F, one or one for
     each value."""
     layout, p = _layout(system, data, options), system.rates.shape[-1]
-    start = _stationary(Factored, p, 1)
+    start = _stationary(Factored, p, 1, 1)
     if layout.blocks > 1:
         start = _in_blocks(Factored, system, data, layout, options)[2]
     prediction, surprise, matrices = _run(Factored, system, data, layout, start, options, True)[2]

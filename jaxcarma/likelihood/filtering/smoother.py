@@ -192,3 +192,11 @@ def increments(data: Kalman, full_model: Model | CARMA) -> Float[Array, " step"]
     rates, b = ladder(model)
     absorbed = jax.vmap(_absorb, (0, None, 0))(scores, b, steps)
     return (scores[:-1] - absorbed[1:]) @ jnp.linalg.solve(drift(rates), loading(rates))
+
+
+def left_out(data: Kalman, full_model: Model | CARMA) -> Float[Array, " time"]:
+    """The log-density of each value given all the others (de Jong, 1988). NaN at a hole."""
+    _, steps, scores, later_weight = _both_ways(*data.seen_by(full_model))
+    precision = jnp.where(steps.precision > 0, steps.precision + later_weight, jnp.nan)
+    pull = steps.pull - dot(steps.gain.T, scores.T)
+    return (jnp.log(precision / (2 * jnp.pi)) - pull**2 / precision) / 2

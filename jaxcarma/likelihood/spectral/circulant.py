@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,27 @@ class Exact:
         return np.size(self.count)
 
 
+class WithoutLeak(NamedTuple):
+    log_determinant: Float[Array, ""]
+    """Of 2 pi times the series' covariance."""
+    columns: Float[Array, "column row"]
+    weight: Float[Array, " row"]
+    """The columns' weighted products are those under the inverse covariance, less the scatter's."""
+    precision: Float[Array, " node"]
+    """Of a Fourier coefficient."""
+
+
 @jax.jit
 def _log_density(data: Exact, model: CARMA) -> Array:
+    level = (np.arange(data.cost) == 0) * jnp.sqrt(data.n) * (model.mean - data.centre)
+    J = jax.lax.complex(data.coefficient[0] - level, data.coefficient[1])
+    found = without_leak(data, model, J[None])
+    squares = (found.columns[0] ** 2 * found.weight).sum() + (data.scatter * found.precision).sum()
+    return impossible_if_nan(-(found.log_determinant + squares) / 2)
+
+
+def without_leak(data: Exact, model: CARMA, J: Array) -> WithoutLeak:
+    """``J`` has the Fourier coefficients of one or more columns, on the data's nodes."""
     sampled = sample_model(model, data.delta, data.n)
     p, root_n = len(sampled.observation), jnp.sqrt(data.n)
     s = jax.lax.complex(*data.offset)
@@ -70,15 +89,11 @@ def _log_density(data: Exact, model: CARMA) -> Array:
     # the covariance of the state with it.
     response = horner(_row_times(sampled.observation, sampled.adjugate)[..., None], s)
     leak = response * ((1 + s) * determinant.conj() * (gain / root_n))
-    at_zero = np.arange(len(u)) == 0
-    J = jax.lax.complex(
-        data.coefficient[0] - at_zero * root_n * (model.mean - data.centre), data.coefficient[1]
-    )
     shocks = multiply(sampled.covariance, response.conj())
     adjugate = horner(sampled.adjugate[..., None], s)
     cross_covariance = multiply(adjugate, shocks[:, None])[:, 0].conj() * (gain / root_n)
     design, cross_covariance = (
-        _real_columns(jnp.concatenate([leak, J[None]])),
+        _real_columns(jnp.concatenate([leak, J])),
         _real_columns(cross_covariance),
     )
     weight = jnp.tile(data.count * precision, 2)
@@ -90,17 +105,15 @@ def _log_density(data: Exact, model: CARMA) -> Array:
     start_covariance = (
         np.eye(p) + _state_power(sampled, s, data.count * gain / data.n) - sums[:, :p]
     )
-    start = jnp.pad(_inverse(sampled.forgetting), ((0, 0), (0, 1))) - sums[:, p:]
+    start = jnp.pad(_inverse(sampled.forgetting), ((0, 0), (0, len(J)))) - sums[:, p:]
     start, start_variances = _decorrelate(start_covariance, start)
 
-    norms = _gram_schmidt(
-        jnp.concatenate([design, start.T], axis=1), jnp.concatenate([weight, 1 / start_variances])
-    )
+    weight = jnp.concatenate([weight, 1 / start_variances])
+    norms, columns = _gram_schmidt(jnp.concatenate([design, start.T], axis=1), weight, p)
     # The sum of log |determinant|^2 over all frequencies is 2 log |I - F^N|, so the sum of log c
     # needs only the numerator; that term also cancels the Jacobian from the jump to the start.
-    total = (data.count * jnp.log(numerator) + data.scatter * precision).sum()
-    total += jnp.log(start_variances * norms[:p]).sum() + norms[p]
-    return impossible_if_nan(-(total + data.n * math.log(2 * math.pi)) / 2)
+    total = (data.count * jnp.log(numerator)).sum() + jnp.log(start_variances * norms).sum()
+    return WithoutLeak(total + data.n * math.log(2 * math.pi), columns, weight, precision)
 
 
 def _row_times(row: Any, matrices: Any) -> Any:
@@ -140,21 +153,21 @@ def _decorrelate(covariance: Array, right: Array) -> tuple[Array, Array]:
     return rows[:, p:], (rows[:, :p] * np.eye(p)).sum(axis=1)
 
 
-def _gram_schmidt(columns: Array, weight: Array) -> Array:
-    """Each column's squared norm once the earlier ones are projected out.
+def _gram_schmidt(columns: Array, weight: Array, count: int) -> tuple[Array, Array]:
+    """The first columns' squared norms, and the others, once earlier ones are projected out.
 
     Normal equations would lose the answer: on a smooth series the leak is many orders of
     magnitude above what is left without it.
     """
     norms = []
-    for _ in range(len(columns)):
+    for _ in range(count):
         products = (columns * (weight * columns[0])).sum(axis=-1)
         norms.append(products[0])
         columns = columns[1:] - (products[1:] / products[0])[:, None] * columns[0]
-    return jnp.stack(norms)
+    return jnp.stack(norms), columns
 
 
-def _assemble(fourier: Fourier, k: Any, count: Any, mean: Any, scatter: Any, size: int) -> Exact:
+def assemble(fourier: Fourier, k: Any, count: Any, mean: Any, scatter: Any, size: int) -> Exact:
     """Add frequency zero and the Nyquist frequency, which have no mirror image."""
     xp, even = namespace(mean), 1.0 - fourier.n % 2
     ends = fourier.coefficients[np.array([0, -1])]
@@ -174,11 +187,12 @@ def _assemble(fourier: Fourier, k: Any, count: Any, mean: Any, scatter: Any, siz
 
 def every_frequency(fourier: Fourier) -> Exact:
     k = np.arange(1, fourier.count + 1)
-    return _assemble(fourier, k, np.ones(len(k)), fourier.interior, np.zeros(len(k)), 0)
+    return assemble(fourier, k, np.ones(len(k)), fourier.interior, np.zeros(len(k)), 0)
 
 
-def _fitted_leak(fourier: Fourier, rule: quadrature.Rule, near: CARMA) -> Callable:
-    """The part of the coefficients that the jump explains under ``near``, as a function of k."""
+def fitted_leak(fourier: Fourier, rule: quadrature.Rule, near: CARMA, data: Callable) -> Callable:
+    """The part of the coefficients ``data(k)`` that the jump explains under ``near``, as a function
+    of k. Both may have a first axis over columns."""
     sampled = quadrature.sampled_on_host(near, fourier.delta)
     response = _row_times(sampled.observation, sampled.adjugate)
 
@@ -189,16 +203,16 @@ def _fitted_leak(fourier: Fourier, rule: quadrature.Rule, near: CARMA) -> Callab
     k, count = rule.nodes, rule.counts
     scale = np.sqrt(count / sampled.spectrum(transfer.chord(fourier.omega(k) * fourier.delta)))
     design = _real_columns(leak(response[..., None], k) * scale).T
-    target = _real_columns(rule.fold(lambda k: fourier.coefficients[k]) / count * scale)
+    target = _real_columns(rule.fold(lambda k: data(k).T).T / count * scale).T
     lengths = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
-    jump = np.linalg.lstsq(design / lengths, target)[0] / lengths
-    return lambda k: leak(response @ jump, k)
+    polynomial = response / lengths @ np.linalg.lstsq(design / lengths, target)[0]
+    return lambda k: leak(polynomial[..., None], k)
 
 
 def on_nodes(fourier: Fourier, rule: quadrature.Rule, near: CARMA, size: int = 0) -> Exact:
     # The leak is smooth, so it is taken out before folding and put back on the nodes. Folded with
     # the rest, its interpolation error would swamp a smooth series' high frequencies.
-    leak = _fitted_leak(fourier, rule, near)
+    leak = fitted_leak(fourier, rule, near, fourier.coefficients.take)
 
     def remainder(k: np.ndarray) -> np.ndarray:
         J = fourier.coefficients[k] - leak(k)
@@ -207,7 +221,7 @@ def on_nodes(fourier: Fourier, rule: quadrature.Rule, near: CARMA, size: int = 0
     k, count = rule.nodes, rule.counts
     real, imaginary, power = rule.fold(remainder).T
     scatter = power - (real**2 + imaginary**2) / count
-    return _assemble(fourier, k, count, (real + 1j * imaginary) / count + leak(k), scatter, size)
+    return assemble(fourier, k, count, (real + 1j * imaginary) / count + leak(k), scatter, size)
 
 
 def exact(y: Any, delta: float, near: CARMA | None = None) -> Exact:

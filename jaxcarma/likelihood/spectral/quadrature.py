@@ -26,7 +26,7 @@ from jaxcarma.runtime.programs import brief_program
 NODES_PER_PANEL = 12
 _ELLIPSE = 4.0
 """A singularity's distances to a panel's two ends add up to at least this many panel lengths."""
-_ROWS_AT_ONCE = 2**15
+_ROWS_AT_ONCE, _PRODUCTS_AT_ONCE = 2**15, 2**9
 
 
 def _recurrence(size: int) -> np.ndarray:
@@ -89,6 +89,27 @@ class Rule(NamedTuple):
             moments = sum(_orthonormal(size, k - (size - 1) / 2) @ data(first + k) for k in pieces)
             weights.append(_gauss_rule(size)[1] @ moments)
         return np.concatenate(weights)
+
+    def fold_products(
+        self, data: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of each row of data(k), and of the real part of each pair's product."""
+        sums, products = [], []
+        for first, size in self._panels():
+            linear = quadratic = np.zeros(())
+            for k in np.array_split(np.arange(size), math.ceil(size / _PRODUCTS_AT_ONCE)):
+                J, lagrange = (
+                    np.ascontiguousarray(data(first + k)),
+                    np.eye(min(size, NODES_PER_PANEL)),
+                )
+                if size > NODES_PER_PANEL:
+                    lagrange = _gauss_rule(size)[1] @ _orthonormal(size, k - (size - 1) / 2)
+                real = J.view(float)
+                weighted = (np.repeat(lagrange, 2, axis=1)[:, None] * real).reshape(-1, 2 * len(k))
+                linear, quadratic = linear + lagrange @ J.T, quadratic + weighted @ real.T
+            sums.append(linear)
+            products.append(quadratic.reshape(-1, len(J), len(J)))
+        return np.concatenate(sums), np.concatenate(products)
 
 
 def rule_around(singularities: np.ndarray, count: int, refinement: int = 0) -> Rule:

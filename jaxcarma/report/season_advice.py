@@ -1,0 +1,81 @@
+"""From spectral lines to the seasons that hold them, with the calendar's periods first."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from jaxcarma.data import Series, seasons, units
+from jaxcarma.data.seasons import Period
+from jaxcarma.data.terms import Terms
+from jaxcarma.report.cycles import Line
+
+_CALENDAR = {
+    "second": {"1h": 4, "1D": 12, "7D": 28, "1Y": 6},
+    "month": {"1Y": 6},
+    "business day": {5.0: 2},
+}
+"""Each period with the highest harmonic that is ascribed to it."""
+_OTHER_HARMONICS = 6
+_FEWEST_CYCLES = 1.5
+
+
+def is_whole(period: float, series: Series) -> bool:
+    """Whether it is a whole number of sampling intervals."""
+    steps = period / series.delta
+    return series.times is None and math.isclose(steps, round(steps))
+
+
+def rounded(period: float, series: Series) -> float:
+    """To the digits that keep its phase through the series."""
+    digits = 4 + max(math.ceil(math.log10(series.span / period)), 0)
+    return float(f"{period:.{digits}g}")
+
+
+def _calendar(series: Series) -> dict:
+    if not series.unit or series.closures:
+        return {}
+    amount, measure = units.parse_unit(series.unit)
+    known: dict = _CALENDAR[measure]  # type: ignore[assignment]
+    return {x if isinstance(x, str) else x / amount: most for x, most in known.items()}
+
+
+def _season_of(series: Series, known: Mapping[Period, int], line: Line) -> tuple[Period, int]:
+    frequency, width = (x / (2 * math.pi * series.delta) for x in line)
+    calendar = _calendar(series)
+    # A period that the user has spelt another way keeps that spelling.
+    spelling = {round(math.log(seasons.length_of(x, series)), 9): x for x in known}
+    others = {x: max(count + 2, _OTHER_HARMONICS) for x, count in known.items()}
+    for period, most in [*calendar.items(), *others.items()]:
+        length = seasons.length_of(period, series)
+        harmonic = round(frequency * length)
+        sampled = series.times is not None or 2 * harmonic * series.delta <= length * (1 + 1e-9)
+        fits = 1 <= harmonic <= most and sampled and _FEWEST_CYCLES * length <= series.span
+        if fits and abs(frequency - harmonic / length) < width / 3:
+            return spelling.get(round(math.log(length), 9), period), harmonic
+    whole = float(f"{max(round(1 / frequency / series.delta), 2) * series.delta:.12g}")
+    if series.times is None and abs(frequency - 1 / whole) < width / 10:
+        return whole, 1
+    return rounded(1 / frequency, series), 1
+
+
+def with_lines(series: Series, known: Mapping[Period, int], lines: list[Line]) -> dict[Period, int]:
+    """A line that the series cannot tell from a harmonic that is there already adds nothing."""
+    periods = dict(known)
+    for line in sorted(lines):
+        taken = [
+            2 * math.pi * series.delta * harmonic / seasons.length_of(period, series)
+            for period, count in periods.items()
+            for harmonic in range(1, count + 1)
+        ]
+        if all(abs(line.omega - omega) > 0.6 * line.width for omega in taken):
+            period, harmonic = _season_of(series, periods, line)
+            periods[period] = max(harmonic, periods.get(period, 0))
+    return periods
+
+
+def advised(series: Series, terms: Terms, lines: list[Line]) -> dict[str, int]:
+    """All the seasons that a fit should have, by label; empty if it has them already."""
+    known = {season.given: season.harmonics for season in terms.seasons}
+    wanted = with_lines(series, known, lines)
+    return {} if wanted == known else {seasons.label_of(x): count for x, count in wanted.items()}
