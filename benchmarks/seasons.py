@@ -102,12 +102,14 @@ def forecasts(options: argparse.Namespace) -> list[harness.Row]:
     rows = []
     if not options.quick and (path := cases.real_file(options, "vic_electricity.csv")):
         table = pd.read_csv(path, index_col="Time", parse_dates=True)
-        table = table.tz_convert("Australia/Melbourne")["2014-01-01":"2014-10-27"]
+        table = table.drop(columns="Date").resample("h").mean().tz_convert("Australia/Melbourne")
         heat = table["Temperature"]
-        X = pd.DataFrame({"temperature": heat, "above 20": (heat - 20).clip(lower=0)})
-        X["holiday"], first = table["Holiday"], len(table) - 60 * 48
-        seasons = {"1D": 6, "7D": 6}
-        rows += _rolling(table["Demand"], X, first, 48, 48, 7 * 48, order=(3, 2), seasons=seasons)
+        X = pd.DataFrame({"cold": (18 - heat).clip(lower=0), "hot": (heat - 18).clip(lower=0)})
+        X = X.join(X.rolling(24).mean(), rsuffix=", last day").assign(holiday=table["Holiday"])
+        y, seasons = table["Demand"]["2014-03-03":"2014-08-31"], {"1D": 8, "7D": 20}
+        rows += _rolling(
+            y, X.loc[y.index], len(y) - 56 * 24, 24, 24, 168, order=(2, 1), seasons=seasons
+        )
     if not options.quick and (path := cases.real_file(options, "co2_mm_mlo.csv")):
         values = pd.read_csv(path, comment="#")["average"].to_numpy()
         y = pd.Series(values, pd.date_range("1958-03", periods=len(values), freq="MS"), name="CO2")

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import argparse
 import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import cases
@@ -99,6 +105,36 @@ def fits(options: argparse.Namespace) -> list[harness.Row]:
     return rows
 
 
+_IN_A_NEW_PROCESS = """
+import json, resource, sys, time, numpy, jaxcarma
+series = dict(numpy.load(sys.argv[1]))
+for _ in range(int(sys.argv[2])):
+    began = time.perf_counter()
+    post = jaxcarma.fit(**series, progress=False)
+seconds = time.perf_counter() - began - post.seconds["compile"]
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak *= 1 if sys.platform == "darwin" else 1024
+print(json.dumps({"method": post.method, "seconds": seconds, "peak GB": peak / 1e9}))
+"""
+
+
+def _in_a_new_process(n: int, fits: int, checkout: Path | None = None) -> harness.Row:
+    """The last fit's time, less its compiling."""
+    environment = os.environ | ({"PYTHONPATH": str(checkout.resolve())} if checkout else {})
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "series.npz"), **at_poisson_times(CARMA21, n))
+        words = [sys.executable, "-P", "-c", _IN_A_NEW_PROCESS, path, str(fits)]
+        printed = subprocess.check_output(words, env=environment)
+    return {"N": n, "code": "baseline" if checkout else "this"} | json.loads(printed)
+
+
+def processes(options: argparse.Namespace) -> list[harness.Row]:
+    rows = [] if options.quick else [_in_a_new_process(1_000_000, 1)]
+    if options.baseline:
+        rows += [_in_a_new_process(20_000, 2), _in_a_new_process(20_000, 1, options.baseline)]
+    return rows
+
+
 def nightly(options: argparse.Namespace) -> list[harness.Row]:
     """150 nights in four seasons, within three hours of midnight; quality factors of 10 to 300."""
     rng, every, periods = np.random.default_rng(0), [], []
@@ -151,7 +187,7 @@ def light_curves(options: argparse.Namespace) -> list[harness.Row]:
     began = time.perf_counter()
     jc.fit_many(y, order=(1, 0), times=times, yerr=yerr, ess=400, progress=False)
     seconds = time.perf_counter() - began
-    theirs = 1000 * float(np.mean([_emcee_seconds(one, rng) for one in every[:6]]))
+    theirs = 1000 * float(np.mean([_emcee_seconds(one, rng) for one in every[:10]]))
     return [
         {"curves": 1000, "seconds": seconds, "emcee seconds": theirs, "x emcee": theirs / seconds}
     ]
@@ -162,6 +198,7 @@ def measure(options: argparse.Namespace) -> harness.Tables:
         "One evaluation": evaluations,
         "Value and gradient": gradients,
         "Compiled fits": fits,
+        "In a new process": processes,
         "Nightly series": nightly,
         "Light curves": light_curves,
     }
@@ -169,4 +206,6 @@ def measure(options: argparse.Namespace) -> harness.Tables:
 
 
 if __name__ == "__main__":
-    harness.main(measure, __doc__)
+    flags = argparse.ArgumentParser(add_help=False)
+    flags.add_argument("--baseline", type=Path, help="another checkout, to time beside this one")
+    harness.main(measure, __doc__, own_flags=[flags])

@@ -96,21 +96,33 @@ class Layout(NamedTuple):
         return self.series * self.models * self.blocks
 
 
-def block_count(length: int, p: int, others: int, parallel: bool) -> int:
+def _room_in_cache(p: int, width: int) -> int:
+    """A small state leaves a CPU's cache room for more lanes."""
+    return 4 if p * width <= 2 else 1
+
+
+def block_count(length: int, p: int, others: int, parallel: bool, width: int = 1) -> int:
     """A block costs 2p + 1 serial steps to join, so the depth is least near the square root."""
     balanced = math.isqrt(length // (2 * p + 1))
     if not parallel:
-        wanted = min(CPU_LANES // others, 2 * balanced) * (others < _ENOUGH_LANES)
+        wanted = min(CPU_LANES * _room_in_cache(p, width) // others, 2 * balanced)
+        wanted *= others < _ENOUGH_LANES
         balanced = wanted // _FEWEST_BLOCKS * _FEWEST_BLOCKS * (length > 2048)
     return balanced if balanced >= _FEWEST_BLOCKS else 1
 
 
 def _layout(system: System, data: Data, options: Options) -> Layout:
     (series, models, p), length = system.rates.shape, options.window or data.values.shape[1]
-    blocks = 1 if options.window else block_count(length, p, series * models, options.parallel)
+    blocks = (
+        1
+        if options.window
+        else block_count(length, p, series * models, options.parallel, data.width)
+    )
     each, room = (
         -(-length // blocks),
-        _NUMBERS_ON_ACCELERATOR if options.parallel else _NUMBERS_ON_CPU,
+        _NUMBERS_ON_ACCELERATOR
+        if options.parallel
+        else _NUMBERS_ON_CPU * _room_in_cache(p, data.width),
     )
     fitting = 2 ** (room // (series * models * blocks * p**2) or 1).bit_length() // 2
     steps = min(fitting, 128 if options.parallel else 32, -(-each // 4))
