@@ -139,6 +139,20 @@ def test_the_pointwise_log_likelihood_leaves_one_value_out(post):
     assert elpd == pytest.approx(expected.sum(), abs=15)
 
 
+def test_nuts_takes_a_regression(post):
+    nuts = fit(Y[:300], regressors=X, sampler="nuts", draws=500, warmup=300, **TERMS).summary()
+    table = post.summary()
+    assert (abs(nuts["mean"] - table["mean"]) < 0.2 * table["sd"]).all()
+
+
+def test_format_version_3_opens():
+    old = jc.load(Path(__file__).parent / "fixtures" / "posterior-v3.nc")
+    assert old.coefficient_names == ["heat", "shift=b", "trend_1", "cos_1D_1", "sin_1D_1"]
+    assert old.series.n == 120 and "from before the last 20 values" in str(old)
+    ahead = old.forecast(1, regressors={"heat": 15.0, "shift": "a"})
+    assert abs(ahead.mean[0] - COLUMNS[120] @ TRUTH + 1.5 * (X.heat.iloc[120] - 15)) < 10
+
+
 def test_a_users_prior_decides_its_coefficient():
     each = [distributions.Normal(1.0, 1e-4), *[distributions.Normal(0.0, 10.0)] * 4]
     table = fit(Y[:300], regressors=X, prior={"coefficients": each}, **TERMS).summary()

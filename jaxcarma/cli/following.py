@@ -71,10 +71,8 @@ def forecast(
 def _new_rows(post: Posterior, file: Path, reading: ReadOptions) -> NewRows:
     from jaxcarma.data.files.later import read_new_rows
 
-    if post.series.transform or reading.transform:
-        raise InputError(
-            "New prices cannot be added: the transform's offset depends on all of them. Fit again."
-        )
+    if reading.transform:
+        raise InputError("New values are taken as they are: leave out --transform.")
     rows, remarks = read_new_rows(file, reading, post.series, "noise" in post.draws)
     output.tell(*remarks.notes, f"Read {len(rows.values):,} new rows.")
     output.warn(finding.message for finding in remarks.findings)

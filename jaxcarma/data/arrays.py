@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcarma.data.alignment import has_other_dates, index_times, regressors_at
 from jaxcarma.data.assemble import assemble
 from jaxcarma.data.axis import Rules
 from jaxcarma.data.containers import as_floats, as_times, is_pandas
 from jaxcarma.data.options import checked_delta
 from jaxcarma.data.quantities import bare, error_factor, from_xarray, is_a, time_unit, unit_of
-from jaxcarma.data.regressors import Regressors, as_columns, encode, on_index
+from jaxcarma.data.regressors import on_index
 from jaxcarma.data.remarks import Remarks, listed
 from jaxcarma.data.screening import warn_of_codes, without_masked
 from jaxcarma.data.series import Series
@@ -81,7 +82,7 @@ def given_rows(y: Any, times: Any, yerr: Any, remarks: Remarks) -> GivenRows:
         rows = as_times(times, remarks)
         _check_length(len(rows.points), values, "times")
     else:
-        rows = None if index is None else _index_times(index, remarks)
+        rows = None if index is None else index_times(index, remarks)
         if unit and index is not None and index.dtype.kind in "iuf":
             rows = Times(index.to_numpy(), unit=unit)
     if rows is not None:
@@ -93,27 +94,6 @@ def given_rows(y: Any, times: Any, yerr: Any, remarks: Remarks) -> GivenRows:
             yerr = yerr * factor
             remarks.notes.append(f"The errors are converted to the values' unit, {unit_of(y)}.")
     return GivenRows(values, rows, yerr, name, index)
-
-
-def regressors_at(
-    series: Series, times: np.ndarray, given: Any, needed: np.ndarray, like: Any = None
-) -> Regressors:
-    """Their rows at these model times: by date if both have dates, and otherwise by position."""
-    index = getattr(given, "index", None)
-    if series.origin and is_pandas(index, "DatetimeIndex", "PeriodIndex"):
-        import pandas as pd
-
-        own, wanted = (np.rint(x / series.tolerance / 10) for x in (series.locate(index), times))
-        if not np.array_equal(own, wanted):
-            if (absent := needed & ~np.isin(wanted, own)).any():
-                raise InputError(
-                    f"The index of the regressors {listed(as_columns(given)[0])} does not line up "
-                    f"with the series': it lacks {series.when(times[absent][0])}."
-                )
-            given = on_index(given.set_axis(own), pd.Index(wanted), needed)
-    if (encoded := encode(given, needed, like)) is None:
-        raise InputError("regressors has no columns.")
-    return encoded
 
 
 def _with_regressors(series: Series, regressors: Any) -> Series:
@@ -137,17 +117,14 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any, regressors: Any = 
         rules = replace(rules, weekends="skip")
     if rules.unit and rows is not None:
         rules, rows = _delta_in_unit_of(rows, rules)
-    if (
-        index is None
-        and is_pandas(getattr(regressors, "index", None), "DatetimeIndex")
-        and rows
-        and rows.dated
-    ):
-        import pandas as pd
-
-        index = pd.DatetimeIndex(rows.points, tz=None if rows.wall is None else "UTC")
     values = without_masked(values, yerr, remarks)
     warn_of_codes(values, remarks)
+    if (
+        rows is not None
+        and rows.dated
+        and has_other_dates(regressors, index if times is None else None)
+    ):
+        return _with_regressors(assemble(values, rows, yerr, name, rules, remarks), regressors)
     regressors = on_index(regressors, index, ~np.isnan(values))
     return assemble(values, rows, yerr, name, rules, remarks, regressors=regressors)
 
@@ -205,28 +182,3 @@ def _aligned(other: Any, index: Any, label: str) -> Any:
 def _check_length(length: int, values: np.ndarray, label: str) -> None:
     if length != len(values):
         raise InputError(f"y has length {len(values):,}, but {label} has length {length:,}.")
-
-
-def _index_times(index: Any, remarks: Remarks) -> Times | None:
-    """The times that a pandas index stands for, if any."""
-    from jaxcarma.data.cells import is_date, is_number
-
-    if is_pandas(index, "RangeIndex") and index.start == 0 and index.step == 1:
-        return None
-    counter = index.dtype.kind in "iu"
-    # Row labels left over from sorting, reversing or concatenating must not undo that work.
-    leftover = counter and index.name is None
-    leftover = leftover and not (index.is_monotonic_increasing and index.is_unique)
-    label = index[0] if len(index) else None
-    if leftover or (isinstance(label, str) and not (is_date(label) or is_number(label))):
-        # Reversed row labels end at zero. Others, such as years, may well be newest first.
-        message = (
-            "The index does not look like times, so the values are taken in their order, evenly "
-            "spaced. To use it, pass times=y.index."
-        )
-        if leftover and index.is_monotonic_decreasing and index[-1] != 0:
-            remarks.warn("index_ignored", message)
-        else:
-            remarks.notes.append(message)
-        return None
-    return replace(as_times(index, remarks), counter=counter)

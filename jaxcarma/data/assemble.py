@@ -43,15 +43,18 @@ def assemble(
         kept = _between_observed(values, remarks)
         delta, trailing = rules.delta or 1.0, len(values) - kept.stop
         axis = Axis(None, None, delta, kept.start * delta, rules.unit, "")
-        values = values[kept]
+        values, step, changing = values[kept], delta, False
         yerr, source, known = (None if x is None else x[kept] for x in (yerr, source, known))
     else:
         rows = _without_untimed(Rows(values, times, yerr, source, known), rules, remarks)
-        rows = settle_repeats(_in_time_order(rows, remarks), labels, rules, remarks)
+        rows = settle_repeats(in_time_order(rows, remarks), labels, rules, remarks)
         check_values(rows.values, rules)
         kept = _between_observed(rows.values, remarks)
         trailing = len(rows.values) - kept.stop
-        (values, _, yerr, source, known), axis = _on_axis(rows.take(kept), rules, remarks)
+        (values, times, yerr, source, known), axis = _on_axis(rows.take(kept), rules, remarks)
+        span = axis.times[-1] if axis.index is None else axis.index[-1] * axis.delta  # type: ignore[index]
+        step = float(span / (times.points[-1] - times.points[0])) if times.counter else 0.0
+        changing = times.wall is not None and bool(np.ptp(times.wall - times.points))
 
     if axis.index is not None and axis.index[-1] >= len(values):
         values = spread(values, axis.index, np.nan)
@@ -60,7 +63,8 @@ def assemble(
         known = None if known is None else spread(known, axis.index, np.nan)
     series = Series(
         values, axis.delta, axis.times, yerr, axis.start, name, axis.unit, axis.origin,
-        trailing_missing=trailing, timezone=axis.zone,
+        trailing_missing=trailing, timezone=axis.zone, count_step=step,
+        unknown_clock=changing and not axis.zone,
     )  # fmt: skip
     if encoded is not None and known is not None:
         series = replace(series, regressors=Regressors(known, encoded.sources))
@@ -179,7 +183,7 @@ def _without_untimed(rows: Rows, rules: Rules, remarks: Remarks) -> Rows:
     return rows.take(~untimed)
 
 
-def _in_time_order(rows: Rows, remarks: Remarks) -> Rows:
+def in_time_order(rows: Rows, remarks: Remarks) -> Rows:
     points = rows.times.points
     backward = np.count_nonzero(points[1:] < points[:-1])
     if not backward:

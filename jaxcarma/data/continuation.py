@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcarma.data import limits
-from jaxcarma.data.arrays import given_rows, regressors_at
-from jaxcarma.data.containers import is_pandas
+from jaxcarma.data.alignment import has_other_dates, regressors_at
+from jaxcarma.data.arrays import given_rows
 from jaxcarma.data.grid import JITTER
 from jaxcarma.data.regressors import Regressors, on_index
 from jaxcarma.data.remarks import Remarks, listed
 from jaxcarma.data.series import Series
 from jaxcarma.data.times import Times
 from jaxcarma.errors import InputError
+
+_SAME = 1e-9
 
 
 class NewRows(NamedTuple):
@@ -59,20 +61,38 @@ def _following(series: Series, values: np.ndarray) -> np.ndarray:
     """Values without times follow the series' last row, unless they begin with the whole series."""
     if series.times is not None:
         raise InputError("The series has uneven times, so its new values need times too.")
-    old = series.values
-    again = len(values) > len(old) and np.array_equal(values[: len(old)], old, equal_nan=True)
-    first = 0 if again else len(old) + series.trailing_missing
+    old, lead = series.values, int(np.argmax(~np.isnan(values)))
+    start, seen = values[lead : lead + len(old)], ~np.isnan(old)
+    # A few values that differ are then refused as changes to the past.
+    again = len(start) == len(old) and np.isclose(start, old, rtol=_SAME, atol=0)[seen].mean() > 0.9
+    first = -lead if again else len(old) + series.trailing_missing
     return series.start + series.delta * (first + np.arange(len(values)))
 
 
 def _model_times(series: Series, values: np.ndarray, times: Times | None) -> np.ndarray:
-    if times is None or (times.counter and series.origin):
+    if times is None:
         return _following(series, values)
-    located = series.locate(times)
     if not times.counter:
-        return located
-    # A fit takes row numbers for intervals if it is given delta, and otherwise as they are.
-    return min((located, located * series.delta), key=lambda x: abs(x[-1] - series.end))
+        return series.locate(times)
+    if series.count_step:
+        return series.count_step * times.points
+    if len(np.unique(np.diff(times.points))) > 1:
+        raise InputError(
+            "The new rows' numbers have gaps, and are not the fit's times: give times."
+        )
+    return _following(series, values)
+
+
+def _on_the_grid(series: Series, times: np.ndarray) -> np.ndarray:
+    if series.times is not None:
+        return times
+    steps = (times - series.start) / series.delta
+    if (off := np.abs(steps - np.rint(steps)) > JITTER).any():
+        raise InputError(
+            f"The series is regular, and the new {series.when(times[off][0])} is not on its grid, "
+            f"which goes on at {series.when(series.end + series.delta)}. Correct it, or fit again."
+        )
+    return series.start + series.delta * np.rint(steps)
 
 
 def _without_repeated(series: Series, rows: NewRows, ties: bool) -> NewRows:
@@ -84,8 +104,11 @@ def _without_repeated(series: Series, rows: NewRows, ties: bool) -> NewRows:
         rank = np.arange(len(own)) - np.searchsorted(rows.times, rows.times)
         later = np.minimum(own + rank, len(series.times) - 1)
         own = np.where((own >= 0) & (series.times[later] == series.times[own]), later, own)
-    same = (own >= 0) & np.isclose(series.values[own], rows.values, rtol=1e-12, atol=0)
-    tied = ties & (rows.times >= series.end - series.tolerance) & ~same & seen
+    same = (own >= 0) & np.isclose(series.values[own], rows.values, rtol=_SAME, atol=0)
+    # Another value at the last time is a second measurement only if it does not replace the first.
+    last = old & (rows.times >= series.end - series.tolerance)
+    second = (same & last).any() or (series.times is not None and not (old & ~last).any())
+    tied = ties & second & last & ~same & seen
     if (wrong := old & seen & ~same & ~tied).any():
         raise InputError(
             f"The new value at {series.when(rows.times[wrong][0])} is not after the series' end, "
@@ -99,6 +122,11 @@ def checked_rows(
     series: Series, values: np.ndarray, times: Times | None, yerr: Any, regressors: Any, noise: bool
 ) -> NewRows:
     """``regressors`` has a row for each value, and ``noise`` says whether the model has any."""
+    if series.transform:
+        raise InputError(
+            "A fit of transformed prices takes no new values, because the transform's offset "
+            "depends on every price. Fit again, or transform the prices yourself and fit those."
+        )
     seen = ~np.isnan(values)
     if not seen.any() or np.isinf(values).any():
         raise InputError("The new values must hold a number, and none that is infinite.")
@@ -108,7 +136,7 @@ def checked_rows(
     if yerr is not None and not ((yerr[seen] >= 0) & np.isfinite(yerr[seen])).all():
         raise InputError("Each new value needs a yerr that is finite and not negative.")
     _require_as_in_fit(series, regressors, "beside the new values")
-    when = _model_times(series, values, times)
+    when = _on_the_grid(series, _model_times(series, values, times))
     if series.regressors is not None:
         regressors = regressors_at(series, when, regressors, seen, series.regressors.sources)
     rows = NewRows(when, values, None if yerr is None else np.nan_to_num(yerr), regressors)
@@ -139,8 +167,7 @@ def new_rows(
     if np.isscalar(y):
         y, times = [y], times if times is None or np.ndim(times) else [times]
     given = given_rows(y, times, yerr, Remarks())
-    dated = is_pandas(getattr(regressors, "index", None), "DatetimeIndex") and series.origin
-    if not dated:
+    if not (series.origin and has_other_dates(regressors, None)):
         regressors = on_index(regressors, given.index, ~np.isnan(given.values))
     return checked_rows(series, given.values, given.times, given.yerr, regressors, noise)
 
@@ -150,7 +177,7 @@ def joined(series: Series, rows: NewRows) -> tuple[Series, np.ndarray]:
     offsets, n = rows.times - series.start, len(series.values)
     steps, times = offsets / series.delta, None
     places = np.rint(steps).astype(np.int64)
-    on_grid = np.abs(steps - places).max() <= JITTER and (np.diff(places, prepend=n - 1) > 0).all()
+    on_grid = (np.diff(places, prepend=n - 1) > 0).all()
     if (
         series.times is not None
         or not on_grid

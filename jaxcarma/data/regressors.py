@@ -112,6 +112,17 @@ def _labels(column: Any) -> tuple[np.ndarray, list[str]]:
     return codes, [printable(level) for level in levels]
 
 
+def _refuse_stray_text(name: str, levels: list[str]) -> None:
+    from jaxcarma.data.cells import is_number
+
+    words = [level for level in levels if not is_number(level)]
+    if 0 < len(words) <= len(levels) / 5:
+        raise InputError(
+            f"The regressor {quoted(name)} holds the text {quoted(words[0])} among numbers. "
+            "Replace it, or make the column categorical if each value is a level."
+        )
+
+
 def _encoded(name: str, column: Any, used: Any, like: Source | None) -> tuple[Source, np.ndarray]:
     if not (_is_text(column) or (like and like.levels)):
         return Source(name), as_floats(column, f"The regressor {quoted(name)}")[:, None]
@@ -120,6 +131,8 @@ def _encoded(name: str, column: Any, used: Any, like: Source | None) -> tuple[So
         truth = np.array([*(float(x.lower() == "true") for x in found), np.nan])
         return Source(name), truth[codes][:, None]
     present = [found[k] for k in np.unique(codes[used]) if k >= 0]
+    if like is None and getattr(getattr(column, "dtype", None), "name", "") != "category":
+        _refuse_stray_text(name, present)
     levels = present if like is None else list(like.levels)
     if unknown := [level for level in present if level not in levels]:
         had = f"only {listed(levels)}" if levels else "numbers"

@@ -6,6 +6,7 @@ import datetime
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ _SECONDS = {
     }.items()
     for word in words.split()
 }
-_MEASURE_IN_SECONDS = {"second": 1.0, "month": _YEAR / 12, "business day": _DAY}
+_MEASURE_IN_SECONDS = {"second": 1.0, "month": _YEAR / 12, "business day": 7 / 5 * _DAY}
 _EPOCH = np.datetime64("2001-01-01")
 """A Monday, and the start of a year."""
 _DURATION = re.compile(r"(\d*\.?\d*(?:e[+-]?\d+)?)\s*([a-z]+)", re.IGNORECASE)
@@ -71,7 +72,8 @@ class Season(NamedTuple):
 
 def _seconds_of(text: str) -> float:
     found = _DURATION.fullmatch(text)
-    word = found[2].lower() if found else ""
+    # To pandas, MS is the start of a month.
+    word = found[2].replace("MS", "mo").lower() if found else ""
     size = _SECONDS.get(word) or (len(word) > 2 and _SECONDS.get(word.removesuffix("s")))
     if not (found and size and found[1] != "."):
         raise InputError(
@@ -93,6 +95,8 @@ def _period(given: Any) -> Period:
     if isinstance(given, str) and not re.fullmatch(r"[\d.+-]+(e[+-]?\d+)?", given := given.strip()):
         _seconds_of(given)
         return given
+    if isinstance(given, bool | np.bool_):
+        raise InputError('seasons must give the periods, such as {"1D": 4}, or be "auto".')
     return positive_number("A period", given)
 
 
@@ -100,6 +104,8 @@ def parse(seasons: Any) -> tuple[tuple[Period, int], ...]:
     """Periods with their numbers of harmonics, from a mapping, or from texts such as "1D:4"."""
     if isinstance(seasons, Mapping):
         seasons = list(seasons.items())
+    elif type(seasons) is np.ndarray and seasons.ndim == 1:
+        seasons = list(seasons)
     parsed: dict[Period, int] = {}
     for one in seasons if isinstance(seasons, list | tuple) else [seasons]:
         period, count = one if isinstance(one, list | tuple) and len(one) == 2 else (one, 1)
@@ -131,6 +137,11 @@ def length_of(period: Period, series: Series) -> float:
             f"The season {period} is a duration, but the series' times have no known unit. Give "
             "its period as a number, in the unit of the times."
         )
+    if "business" in series.unit and _seconds_of(period) < 7 * _DAY:
+        raise InputError(
+            f"The series skips weekends, so it cannot resolve the season {period}. For the working "
+            "week give 7D, or the number 5."
+        )
     return _seconds_of(period) / unit_in_seconds(series)
 
 
@@ -148,6 +159,17 @@ def _on_local_clock(seconds: float) -> bool:
     """People's cycles divide a day, or last whole days. A tide's does neither."""
     ratio = max(seconds / _DAY, _DAY / seconds)
     return abs(ratio - round(ratio)) < 1e-9 * ratio
+
+
+def follow_the_clock(seasons: tuple[Season, ...]) -> bool:
+    return any(
+        one.seconds and one.seconds < 30 * _DAY and _on_local_clock(one.seconds) for one in seasons
+    )
+
+
+def clock_of(series: Series, season: Season) -> Series:
+    """The series to word its lengths with. A season of the dates runs on during closures."""
+    return replace(series, closures=()) if season.seconds else series
 
 
 def turns_at(series: Series, seasons: tuple[Season, ...], times: np.ndarray) -> list[np.ndarray]:

@@ -48,6 +48,9 @@ class Series:
         closures: For each closure that was taken off the clock, the offset from `start` of the
             first value after it, and its length.
         regressors: Other variables, as numbers with a row beside each of `values`.
+        count_step: If the rows were only numbered, the time from one number to the next; else 0.
+        unknown_clock: Whether the dates' UTC offset changes, and their zone is not known.
+        reading: The options that read more rows of the same file in the same way.
     """
 
     values: np.ndarray
@@ -66,6 +69,9 @@ class Series:
     timezone: str = ""
     closures: tuple[tuple[float, float], ...] = ()
     regressors: Regressors | None = None
+    count_step: float = 0.0
+    unknown_clock: bool = False
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", printable(self.name))

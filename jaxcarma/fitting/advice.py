@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jaxcarma.data import Series
+from jaxcarma.data.seasons import follow_the_clock
 from jaxcarma.data.terms import Terms
 from jaxcarma.errors import Finding
 from jaxcarma.fitting import aliases
@@ -142,6 +143,7 @@ def on_the_model(
     )
     reach = math.exp(drawn.plan.space["alpha"].fastest)
     return [
+        *[finding("unknown_clock")] * (series.unknown_clock and follow_the_clock(terms.seasons)),
         *rivals,
         *[finding("calibrated_aliases")] * (bool(rivals) and search.settings.calibrate),
         *_roots(series, terms, search.observations.span, reach, models.process, looseness),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcarma.data.seasons import Season
+from jaxcarma.data.seasons import Season, clock_of
 from jaxcarma.report import prediction
 from jaxcarma.report.diagnostics import thinned
 from jaxcarma.report.plots import ACCENT, GREY, INK, LITERAL
@@ -51,7 +51,7 @@ def _draw_band(axis: Any, x: Any, curves: np.ndarray) -> None:
 
 def _draw_season(axis: Any, post: Result, season: Season, draws: np.ndarray) -> None:
     turns = np.linspace(0, 1, _POINTS)
-    factor, word = post.series.natural_unit(season.period / 2)
+    factor, word = clock_of(post.series, season).natural_unit(season.period / 2)
     _draw_band(axis, factor * season.period * turns, draws @ np.array(season.columns(turns)))
     axis.set_title(f"season {season.label}", **LITERAL)
     axis.set_xlabel(f"{word}s into the period")

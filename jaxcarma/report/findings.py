@@ -203,6 +203,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
     ),
     "residual_sd": _residual_sd,
     "cycle": _cycle,
+    "unknown_clock": (
+        "The dates' UTC offset changes, and their zone is not known, so the seasons keep the first "
+        "offset all year. To follow the local clock, give --timezone, or use tz_convert."
+    ),
     "correlated_residuals": (
         "The residuals reject the model: they are autocorrelated, most at lag {lag} "
         "({correlation:+.3f}; p < {p_bound:.1g}), so its intervals may not hold."
@@ -215,7 +219,8 @@ WORDS: dict[str, str | Callable[..., str]] = {
     # A forecast.
     "forecast_start": (
         "The series ends with missing values ({missing:,}), so the forecast starts at {start}, "
-        "after the last value that was observed. To reach later times, ask for more steps."
+        "after the last value that was observed. To reach later times, ask for more steps. Any "
+        "regressors that are given by position start there too."
     ),
     # New values.
     "new_values_misfit": (

@@ -98,7 +98,8 @@ class Posterior(Result):
     ) -> prediction.Prediction:
         """The process and any regression at any times or dates, given the whole series; by default
         at the series' own times, holes included. ``noise`` adds the fitted observation noise to the
-        sd. ``regressors`` are needed at times that are not the series' own."""
+        sd. ``regressors`` are needed at times that are not the series' own; by default, a hole
+        without them gives NaN."""
         models = self._models(whole_number("draws", draws, 1))
         return prediction.predict(self, models, times, noise, regressors)
 

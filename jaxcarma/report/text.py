@@ -8,6 +8,7 @@ import math
 import textwrap
 from typing import Any
 
+from jaxcarma.data.seasons import clock_of
 from jaxcarma.report import components
 from jaxcarma.report.diagnostics import COLUMNS, Table
 from jaxcarma.report.result import Result
@@ -62,8 +63,9 @@ def _scale_rows(post: Result) -> list[list[str]]:
 
 
 def _season_rows(post: Result) -> list[list[str]]:
+    clocks = {one.label: clock_of(post.series, one) for one in post._terms.seasons}
     rows = [
-        [row["season"], str(row["harmonic"]), post.series.duration(row["period"], 4)]
+        [row["season"], str(row["harmonic"]), clocks[row["season"]].duration(row["period"], 4)]
         + [
             _interval(*(row[x + end] for end in ("", "_low", "_high")))
             for x in ("amplitude", "phase")

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxcarma as jc
-from jaxcarma.data import as_series, continuation, log_squared_returns, seasons
+from jaxcarma.data import ReadOptions, as_series, continuation, log_squared_returns, seasons
+from jaxcarma.data.files import later
 from jaxcarma.data.terms import terms_of
 
 RNG = np.random.default_rng(0)
@@ -72,7 +73,10 @@ def test_merged_rows_average_their_regressors_and_returns_take_the_later_prices(
         (X.assign(heat=X.heat.mask(X.heat > 1)), "'heat' is missing"),
         (X.assign(shift=X["shift"].mask(X.shut)), "'shift' is missing"),
         (X.shift(1, freq="h"), "'heat', 'shut', 'shift' does not line up"),
-        (X.tz_localize(None), "does not line up"),
+        (
+            X.assign(heat=X.heat.round(1).astype(object).mask(X.shut, "n/a")),
+            "'heat' holds the text",
+        ),
         (X.assign(shift="a"), "'shift' is constant"),
         (X.assign(when=DATES.tz_localize(None)), "'when' must hold real numbers"),
         (X.to_numpy()[1:, :1], "'x_1' has length 239"),
@@ -131,6 +135,7 @@ def test_shared_harmonics_and_the_nyquist_frequency_give_no_useless_column():
         (Y, "1M", "neither a number nor a duration"),
         (Y, {"1D": 0}, "harmonics of the season 1D must be at least 1"),
         (Y, "1D:x", "whole number"),
+        (Y, True, "must give the periods"),
         (Y, -3, "must be positive"),
         (Y.to_numpy(), "1D", "no known unit"),
     ],
@@ -161,9 +166,91 @@ def test_values_without_times_follow_the_last_row_even_if_it_was_missing():
     y = Y.mask(np.isin(np.arange(240), [198, 199])).reset_index(drop=True)
     for new in (y[200:], y[200:].to_numpy(), y.to_numpy()):
         np.testing.assert_array_equal(extended(as_series(y[:200], 0.1), new).values, y)
-    assert extended(as_series(y[:100], 0.1), 5.0, times=10.03).times[-2:] == pytest.approx(
-        [9.9, 10.03]
-    )
+
+
+def test_a_grown_array_is_recognised_and_a_changed_past_is_refused():
+    y = Y.mask(np.arange(240) == 0).to_numpy()
+    np.testing.assert_array_equal(extended(as_series(y[:200]), y).values, y[1:])
+    with pytest.raises(jc.InputError, match="No new value"):
+        extended(as_series(y[:200]), y[:200])
+    with pytest.raises(jc.InputError, match="time 50 is not after"):
+        extended(as_series(y[:200]), y + (np.arange(240) == 50))
+    with pytest.raises(jc.InputError, match="is not after"):
+        extended(as_series(Y[:200], yerr=0.1), Y + (np.arange(240) == 199), yerr=0.1)
+    with pytest.raises(jc.InputError, match="not on its grid"):
+        extended(as_series(y[:200]), 5.0, times=200.3)
+    with pytest.raises(jc.InputError, match="transformed prices"):
+        extended(log_squared_returns(np.exp(Y[:200])), np.exp(Y[200:]))
+
+
+def test_row_numbers_count_as_they_did_in_the_fit():
+    y = pd.Series(Y.to_numpy(), 1000 + 10 * np.arange(240))
+    longer = extended(as_series(y.iloc[:200], 2.0), y.iloc[201:])
+    assert (longer.start, longer.end, longer.holes) == (200, 678, 1)
+
+
+def future(series, given, steps=3):
+    times = series.end + series.delta * np.arange(1, steps + 1)
+    return continuation.regressors_for(series, times, given)[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(240),
+        pd.Index(1900 + np.arange(240)),
+        pd.Index(0.25 * np.arange(240)),
+        pd.period_range("2000-01", periods=240, freq="M"),
+        pd.Index(pd.date_range("2000", periods=240).date),
+        pd.date_range("2000", periods=240).strftime("%Y-%m-%d"),
+        pd.bdate_range("2000", periods=240),
+    ],
+)
+def test_future_regressors_are_found_by_any_index_of_times(index):
+    y, x = pd.Series(Y.to_numpy(), index), pd.Series(np.arange(240.0), index, name="x")
+    series = as_series(y.iloc[:200], regressors=x)
+    for form in (lambda x: x, lambda x: x.to_frame(), lambda x: {"x": x}):
+        assert future(series, form(x)) == future(series, form(x.iloc[200:203])) == [200, 201, 202]
+        with pytest.raises(jc.InputError, match="'x' does not line up"):
+            future(series, form(x.iloc[210:213]))
+
+
+def test_regressors_may_have_weekends_or_be_one_row():
+    days = pd.Series(np.arange(400.0), pd.date_range("2024", periods=400), name="x")
+    y = pd.Series(Y.to_numpy(), pd.bdate_range("2024", periods=240))
+    assert future(as_series(y[:9], regressors=days), days) == [11, 14, 15]
+    series = as_series(Y[:200], regressors=X)
+    for row in (X.iloc[200], dict(X.iloc[200]), X):
+        assert future(series, row, 1) == [X.heat.iloc[200]]
+    terms = terms_of(as_series(y), 0, dict(seasons.parse({"7D": 1, 5: 2})))
+    assert [one.period for one in terms.seasons] == [5, 5] and len(terms.names) == 4
+
+
+def test_dates_given_as_times_are_matched_with_the_regressors_index():
+    series = as_series(Y.reset_index(drop=True), times=DATES, regressors=X[::-1])
+    np.testing.assert_array_equal(series.regressors.values[:, 0], X.heat)
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        ({"year": 1900 + np.arange(240)}, {}),
+        ({"elapsed": 0.5 * np.arange(240)}, {"time": "elapsed"}),
+        ({"year": 2000 + np.arange(240) // 12, "month": 1 + np.arange(240) % 12}, {}),
+        ({"time": DATES}, {}),
+    ],
+)
+def test_later_files_are_read_as_the_fits_was(tmp_path, times, options):
+    y = np.where(np.isin(np.arange(240), [5, 50, 90, 204]), -999, Y)
+    table = pd.DataFrame(times | {"y": y, "x": np.arange(240.0) % 97})
+    for name, rows in {"old": table[:200], "new": table[204:206], "all": table}.items():
+        rows.to_csv(tmp_path / name, index=False)
+    series = jc.read_series(tmp_path / "old", regressor="x", **options)
+    assert series.unknown_clock == ("time" in times)
+    assert future(series, later.read_future(tmp_path / "all", series, 3)) == [6, 7, 8]
+    rows, _ = later.read_new_rows(tmp_path / "new", ReadOptions(), series, False)
+    longer = continuation.extended(series, rows)
+    assert len(longer.values) == 206 and longer.n == series.n + 1
 
 
 @pytest.mark.parametrize(

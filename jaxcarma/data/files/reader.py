@@ -1,7 +1,7 @@
 """A file's table, parsed once, from which the series of any set of rows can be built."""
 
 import operator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcarma.data import limits, names
-from jaxcarma.data.assemble import assemble
+from jaxcarma.data.assemble import assemble, in_time_order
 from jaxcarma.data.axis import Rules
 from jaxcarma.data.files.columns import assign_roles
 from jaxcarma.data.files.formats import load_table
@@ -31,12 +31,14 @@ from jaxcarma.data.numeric import as_text, unreadable, unreadable_rows
 from jaxcarma.data.options import ReadOptions, check_choice
 from jaxcarma.data.quantities import error_factor
 from jaxcarma.data.remarks import Remarks, counted, printable
+from jaxcarma.data.repeats import settle_repeats
+from jaxcarma.data.rows import Rows
 from jaxcarma.data.screening import without_codes, without_masked
 from jaxcarma.data.series import Series
 from jaxcarma.data.timecolumn import NOT_A_TIME
 from jaxcarma.data.times import Times
 from jaxcarma.data.transforms import TRANSFORMS
-from jaxcarma.errors import InputError
+from jaxcarma.errors import Finding, InputError
 
 
 class Reader:
@@ -119,6 +121,12 @@ class Reader:
             values = without_codes(values, remarks)
         times = self._times and self._in_zone(self._times.take(which), np.isnan(values), remarks)
         yerr = None if self._yerr is None else self._yerr[which]
+        if times and self._options.duplicates:
+            rows = Rows(values, times, yerr, np.arange(len(self._numbers.values))[which])
+            rules = Rules(duplicates=self._options.duplicates)
+            values, times, yerr, which, _ = settle_repeats(
+                in_time_order(rows, remarks), {}, rules, remarks
+            )
         return values, times, yerr, self._regressors_of(which), remarks
 
     def series(self, rows: np.ndarray | None = None, noise: bool = False) -> Series:
@@ -155,7 +163,20 @@ class Reader:
                 remarks.used.add("weekends")
         last = Remarks(used=remarks.used)
         warn_of_unused_options(options, last)
-        return replace(series, findings=(*series.findings, *last.findings))
+        findings = (*series.findings, *last.findings)
+        return replace(series, findings=findings, reading=self._settled(findings))
+
+    def _settled(self, findings: tuple[Finding, ...]) -> dict[str, Any]:
+        """The options, with the columns and the codes that were evident in this file."""
+        table, roles, options = self._table, self._roles, asdict(self._options)
+        names = [
+            [reference(table, i) if table.named else str(i + 1) for i in which]
+            for which in ([roles.value], roles.time)
+        ]
+        codes = [str(one.values["value"]) for one in findings if one.code == "missing_code"]
+        options |= {"column": names[0][0], "time": ",".join(names[1]) or "none"}
+        options["missing"] = ",".join([*self._options.missing_words, *codes])
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in options.items() if x}
 
     def _with_excluded(self, rows: np.ndarray, remarks: Remarks) -> np.ndarray:
         """Without times, the rows that --where excludes must keep their places, as holes."""
