@@ -1,12 +1,11 @@
 """Cases where a fit could mislead: it must warn, or do the safe thing."""
 
-import types
-
 import numpy as np
 import pytest
 
 import jaxcarma as jc
 from jaxcarma.cli import main
+from jaxcarma.data import Series
 from jaxcarma.fitting import advice, modes, run, scores, selection
 from jaxcarma.fitting.methods import accuracy
 from jaxcarma.fitting.settings import Settings
@@ -73,7 +72,7 @@ def test_scores_that_are_not_finite_never_narrow_the_intervals(monkeypatch):
     at_mode = scores.at_mode
 
     def spoilt(*arguments):
-        found = at_mode(*arguments)
+        found = yield from at_mode(*arguments)
         found.stretches[3] = np.nan
         return found
 
@@ -165,8 +164,5 @@ def test_fit_does_not_overwrite_its_input(tmp_path, capsys):
 
 
 def test_a_survey_redoes_a_series_whose_unit_has_changed():
-    daily, hourly = (
-        types.SimpleNamespace(values=Y, times=None, yerr=None, delta=1.0, unit=unit, warnings=())
-        for unit in ("1 day", "1 hour")
-    )
+    daily, hourly = (Series(Y, 1.0, unit=unit) for unit in ("1 day", "1 hour"))
     assert journal.fingerprint(daily, {}) != journal.fingerprint(hourly, {})

@@ -57,7 +57,7 @@ def test_fit_prints_one_json_object(run):
 
 def test_fit_writes_results_that_forecast_reads(run, tmp_path):
     assert "R-hat" in run(f"fit y.csv {QUICK} --calibrate --out results/a")[0]
-    assert {path.name for path in (tmp_path / "results/a").iterdir()} == set(fitting._WRITTEN)
+    assert {path.name for path in (tmp_path / "results/a").iterdir()} == set(fitting.WRITTEN)
     ahead = json.loads(run("forecast results/a --steps 4 --json --out ahead")[0])
     np.testing.assert_allclose(ahead["sd"], jc.load("results/a/posterior.nc").forecast(4).sd)
     np.testing.assert_allclose(

@@ -75,9 +75,9 @@ def test_cycles_are_named_by_their_fundamental_in_the_users_units():
     assert found(verdict)["cycle"] == {
         "periods": [24, 168],
         "durations": ["1 day", "7 days"],
-        "seasons": {"7D": 1, "1D": 2},
+        "seasons": {"7D": 1, "1D": 3},
     }
-    assert "(--season 7D:1 --season 1D:2)" in verdict.findings[0].message
+    assert "(--season 7D:1 --season 1D:3)" in verdict.findings[0].message
 
 
 @pytest.mark.parametrize("poles", [[0.99], [-0.95], 0.9 * np.exp([1j, -1j])], ids=str)

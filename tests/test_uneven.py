@@ -134,7 +134,12 @@ def test_a_period_far_below_the_gaps_is_found_unless_min_period_forbids_it():
 def test_the_search_for_aliases_leaves_other_fits_as_they_were(monkeypatch):
     series = {"y": jc.read_series(CASES / "errors_unused.csv", yerr="magerr")}
     post = fit(series, order=(2, 0), draws=10_000)
-    monkeypatch.setattr(aliases, "extended", lambda search, target, modes, rng: (target, modes))
+
+    def unchanged(search, target, modes, rng):
+        yield from ()
+        return target, modes
+
+    monkeypatch.setattr(aliases, "extended", unchanged)
     before = fit(series, order=(2, 0), draws=10_000)
     for name in ("alpha", "sigma2"):
         ours, theirs = (np.log(one.draws[name]).reshape(40_000, -1) for one in (post, before))

@@ -2,47 +2,26 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 from numpyro.distributions import Distribution, MultivariateNormal, constraints
 
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
-from jaxcarma.likelihood.batches import common_shape, over_batch, real_array
-from jaxcarma.likelihood.regression import integrated
-from jaxcarma.numpyro import regression
-from jaxcarma.parameters.coefficient_priors import Normal, normal
-from jaxcarma.process.model import CARMA, is_traced, rescale, unchecked
-from jaxcarma.process.paths import gaussian_path, square_root
-from jaxcarma.process.polynomials import is_stable, namespace
+from jaxcarma.likelihood.batches import common_shape, real_array
+from jaxcarma.numpyro import regression, traced
+from jaxcarma.numpyro.traced import Design, is_irregular
+from jaxcarma.parameters.coefficient_priors import normal
+from jaxcarma.process.model import CARMA, is_traced
+from jaxcarma.process.polynomials import namespace
 from jaxcarma.runtime import backend
-from jaxcarma.runtime.arrays import AnyArray
 
 _ONLY_KALMAN = 'Use likelihood="kalman", which handles them exactly.'
-
-
-class _Design(NamedTuple):
-    """How a series is observed. Either ``delta`` or ``gaps`` is None, and the others may be."""
-
-    delta: Float[AnyArray, "*batch"]
-    gaps: Float[AnyArray, "*batch time"]
-    yerr: Float[AnyArray, "*batch time"]
-    trend: Float[AnyArray, "*batch time"]
-    columns: Float[AnyArray, "*batch time column"]
-
-    def own_axes(self) -> _Design:
-        counts = (0, 1, 1, 1, 2)
-        return _Design(*(None if x is None else k for x, k in zip(self, counts, strict=True)))
-
-
-_MODEL_AXES = unchecked(1, 1, 0, 0, 0)
 
 
 class CARMADistribution(Distribution):
@@ -100,7 +79,7 @@ class CARMADistribution(Distribution):
         if gaps is not None and gaps.shape[-1] != n:
             raise InputError(f"times has {gaps.shape[-1]} values, but n is {n}.")
         _check_likelihood(likelihood, n, times is not None or yerr is not None)
-        design = _Design(
+        design = Design(
             None if delta is None else _interval(delta),
             gaps,
             None if yerr is None else _errors(yerr, n),
@@ -125,7 +104,7 @@ class CARMADistribution(Distribution):
         """Exact draws from the stationary distribution, differentiable in the parameters."""
         *batch, n = self.shape(tuple(sample_shape))
         normals = jax.random.normal(key, (*batch, self.model.order[0] + 1, n))
-        y = _sample(self.model, self._design, normals, backend.tuning().parallel)
+        y = traced.sample(self.model, self._design, normals, backend.tuning().parallel)
         if self._design.columns is None:
             return y
         centre, axes = self._effects()
@@ -146,7 +125,7 @@ class CARMADistribution(Distribution):
         """Their exact law given the series: regressors, then the powers of time, then seasons."""
         if self._design.columns is None:
             raise InputError("There are no coefficients without regressors, a degree or seasons.")
-        found = _coefficients(
+        found = traced.coefficients(
             self.model,
             self._design,
             self._prior,
@@ -159,7 +138,7 @@ class CARMADistribution(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log-density of the values that are not NaN. It needs float64."""
         value = self._checked(value)
-        return _log_prob(
+        return traced.log_prob(
             self.model, self._design, self._prior, value, self.likelihood, backend.tuning()
         )
 
@@ -177,7 +156,7 @@ class CARMADistribution(Distribution):
         return value
 
     def _check_holes(self, missing: np.ndarray) -> None:
-        if missing.any() and not _is_irregular(self.likelihood):
+        if missing.any() and not is_irregular(self.likelihood):
             raise InputError(
                 f"The series has missing values, which the {self.likelihood} likelihood cannot "
                 f"take. {_ONLY_KALMAN}"
@@ -211,16 +190,11 @@ class CARMADistribution(Distribution):
         return jnp.broadcast_to(total, self.shape())
 
 
-def _is_irregular(name: str) -> bool:
-    """Holes count as uneven times here: a traced series cannot be corrected for them."""
-    return "times" in METHODS[name].accepts
-
-
 def _check_likelihood(name: Any, n: int, irregular: bool) -> None:
     known = [key for key, method in METHODS.items() if method.density]
     if not isinstance(name, str) or name not in known:
         raise InputError(f"likelihood must be one of {', '.join(known)}, but it is {name!r}.")
-    if _is_irregular(name):
+    if is_irregular(name):
         return
     if irregular:
         raise InputError(f"The {name} likelihood takes neither times nor yerr. {_ONLY_KALMAN}")
@@ -250,20 +224,6 @@ def _errors(yerr: Any, n: int) -> Any:
     return yerr
 
 
-@jax.custom_jvp
-def _constant(gaps: Array) -> Array:
-    return gaps
-
-
-@_constant.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    # The simulator treats gaps as data, so their derivative would come out as zero.
-    raise InputError(
-        "A draw of the series cannot be differentiated in its times; log_prob can. To stretch "
-        "time, scale the model's coefficients, or use delta."
-    )
-
-
 def _gaps(times: Any) -> Any:
     """The time before each value. The first has none, and repeats the second's."""
     times = real_array("times", times)
@@ -276,94 +236,3 @@ def _gaps(times: Any) -> Any:
         where = (*row, before + 1) if row else before + 1
         raise InputError(f"times must increase strictly, but they do not at position {where}.")
     return xp.concatenate([gaps[..., :1] if gaps.size else xp.ones_like(times), gaps], axis=-1)
-
-
-def _fluctuation(model: CARMA, design: _Design) -> tuple[CARMA, Array]:
-    """The model about zero, with ``delta`` as its time unit; and the mean of each value."""
-    mean = model.mean + (0.0 if design.trend is None else design.trend)
-    unit = 1.0 if design.delta is None else design.delta
-    centred = unchecked(model.alpha, model.beta, model.sigma2, model.noise, jnp.zeros_like(unit))
-    return rescale(centred, 1 / unit), mean
-
-
-def _is_possible(model: CARMA) -> Array:
-    return is_stable(model.alpha) & (model.sigma2 > 0) & (model.noise >= 0)
-
-
-def _is_usable(design: _Design) -> Array:
-    return ((design.gaps if design.delta is None else design.delta) > 0).all()
-
-
-@functools.partial(jax.jit, static_argnames="parallel")
-def _sample(model: CARMA, design: _Design, normals: Array, parallel: bool) -> Array:
-    def one(model: CARMA, design: _Design, normals: Array) -> Array:
-        centred, mean = _fluctuation(model, design)
-        gaps = jnp.ones(()) if design.gaps is None else _constant(design.gaps)
-        yerr = 0.0 if design.yerr is None else design.yerr
-        y = mean + gaussian_path(centred, gaps, normals[1:], parallel)
-        y += square_root(model.noise + yerr**2) * normals[0]
-        return jnp.where(_is_possible(model) & _is_usable(design) & (yerr >= 0), y, jnp.nan)
-
-    return over_batch(one, (model, design, normals), (_MODEL_AXES, design.own_axes(), 2))
-
-
-def _whitened(
-    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str
-) -> regression.Whitened:
-    centred, mean = _fluctuation(model, design)
-    yerr = None if design.yerr is None else jnp.where(jnp.isnan(y), 0, design.yerr)
-    return regression.whitened(
-        centred,
-        y - mean,
-        design.gaps,
-        yerr,
-        design.columns,
-        prior,
-        _is_irregular(likelihood),
-        jnp.nanstd(y),
-    )
-
-
-@functools.partial(jax.jit, static_argnames=("likelihood", "tuning"))
-def _coefficients(
-    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str, tuning: Any
-) -> Array:
-    """The mean, above the covariance."""
-
-    def one(model: CARMA, design: _Design, y: Array) -> Array:
-        found = _whitened(model, design, prior, y, likelihood)
-        mean, axes = (found.prior.axes @ x for x in found.conditional())
-        return jnp.vstack([found.prior.mean + mean, axes @ axes.T])
-
-    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))
-
-
-# The tuning picks the Kalman filter's form while this is traced, so it is part of the cache's key.
-@functools.partial(jax.jit, static_argnames=("likelihood", "tuning"))
-def _log_prob(
-    model: CARMA, design: _Design, prior: Normal | None, y: Array, likelihood: str, tuning: Any
-) -> Array:
-    density = METHODS[likelihood].load_density()
-
-    def one(model: CARMA, design: _Design, y: Array) -> Array:
-        centred, mean = _fluctuation(model, design)
-        missing = jnp.isnan(y) & _is_irregular(likelihood)
-        yerr = None if design.yerr is None else jnp.where(missing, 0, design.yerr)
-        # A NaN in the mean must not pass for a hole in the series.
-        usable = _is_usable(design) & (missing | ~jnp.isnan(y - mean)).all()
-        usable &= yerr is None or (yerr >= 0).all()
-        if design.columns is None:
-            total = density(centred, y - mean, design.gaps, yerr)
-        else:
-            found = _whitened(model, design, prior, y, likelihood)
-            total = integrated(found.products, found.of_u)
-            if likelihood not in ("kalman", "exact"):
-                # The approximation serves for the series less its likeliest regression.
-                ends = jnp.append(-found.conditional().mean, 1)
-                exact = -(found.products.log_determinant + ends @ found.products.matrix @ ends) / 2
-                total += (
-                    density(centred, found.left + found.columns @ ends[:-1], None, None) - exact
-                )
-        return jnp.where(usable, jnp.where(_is_possible(model), total, -jnp.inf), jnp.nan)
-
-    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))

@@ -223,7 +223,8 @@ def test_regressors_may_have_weekends_or_be_one_row():
     for row in (X.iloc[200], dict(X.iloc[200]), X):
         assert future(series, row, 1) == [X.heat.iloc[200]]
     terms = terms_of(as_series(y), 0, dict(seasons.parse({"7D": 1, 5: 2})))
-    assert [one.period for one in terms.seasons] == [5, 5] and len(terms.names) == 4
+    assert len(terms.names) == 4
+    assert seasons.length_of("1Y", as_series(y)) == pytest.approx(261, abs=0.2)
 
 
 def test_dates_given_as_times_are_matched_with_the_regressors_index():

@@ -196,9 +196,8 @@ class TestInBlocks:
         times, y = np.cumsum(rng.uniform(0.2, 1.0, 40)), rng.standard_normal(40)
         direction, model = rng.uniform(-1, 1, 40), jc.CARMA([2.0, 1.0], [1.0], mean=0.3)
         if not errors:
-            monkeypatch.setattr(
-                forms.Plain, "factors", lambda x, hints: forms.factorise(x * np.nan, hints)
-            )
+            split = forms.Plain.split
+            monkeypatch.setattr(forms.Plain, "split", lambda x, *rest: split(x * np.nan, *rest))
 
         def ours(model, times):
             return jc.likelihood.kalman(y, times=times, yerr=errors)(model)

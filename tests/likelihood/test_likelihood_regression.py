@@ -12,7 +12,7 @@ import jaxcarma as jc
 from jaxcarma.data import as_series
 from jaxcarma.data.terms import terms_of
 from jaxcarma.fitting import detrending
-from jaxcarma.likelihood.filtering import lanes
+from jaxcarma.likelihood.filtering import layout
 from jaxcarma.likelihood.spectral import quadrature, with_columns
 from jaxcarma.numpyro import CARMADistribution
 from jaxcarma.runtime.programs import Program
@@ -79,7 +79,7 @@ def test_the_filter(kind, roughest):
     keywords, columns, covariance = case(**kind)
     observations, model = prepared(keywords)
     likelihood = observations.gaussian
-    data = dataclasses.replace(likelihood.data, options=lanes.Options(False, roughest))
+    data = dataclasses.replace(likelihood.data, options=layout.Options(False, roughest))
     likelihood = dataclasses.replace(likelihood, data=data)
     assert_matches(observations, likelihood, model, dense(keywords["y"], columns, covariance))
 

@@ -13,7 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering.forms import Factored, Form, Plain
-from jaxcarma.likelihood.filtering.lanes import Data, Options, System, run_in_form
+from jaxcarma.likelihood.filtering.lanes import run_in_form
+from jaxcarma.likelihood.filtering.layout import Data, Options, System
 from jaxcarma.likelihood.regression import Products
 from jaxcarma.runtime.transforms import batch_max
 

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcarma.checks import positive_number
 from jaxcarma.errors import InputError
-from jaxcarma.likelihood.filtering import lanes, steady
+from jaxcarma.likelihood.filtering import lanes, layout, steady
 from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.kalman_step import Innovation
 from jaxcarma.likelihood.filtering.steady import CHUNK
@@ -28,7 +28,7 @@ from jaxcarma.runtime.pytree import pytree, static
 
 SHORTEST_PADDED = 1024
 ROUGHEST = 1e5
-"""See `lanes.Options`."""
+"""See `layout.Options`."""
 _FEW_HOLES = 0.25
 """Of the rows. With more, the gain has no time to settle."""
 
@@ -45,7 +45,7 @@ class Kalman:
     """Any later values are padding, which costs no time. None if there is next to none."""
     settles: bool = static(default=False)
     """Whether the steady-state filter runs, and not the one in lanes."""
-    options: lanes.Options = static(default=lanes.Options(False, ROUGHEST))
+    options: layout.Options = static(default=layout.Options(False, ROUGHEST))
 
     def __call__(self, model: Model | CARMA) -> Array:
         backend.require_float64()
@@ -69,11 +69,11 @@ class Kalman:
     def needed(self) -> Bool[Array, " row"] | None:
         return None if self.count is None else CHUNK * jnp.arange(len(self.values)) < self.count
 
-    def in_lanes(self) -> lanes.Data:
+    def in_lanes(self) -> layout.Data:
         values, errors, gaps = jax.tree.map(
             lambda x: jnp.reshape(x, (1, -1)), (self.values, self.error_variance, self.gaps)
         )
-        return lanes.Data(values, errors, gaps, used=jax.tree.map(jnp.atleast_1d, self.count))
+        return layout.Data(values, errors, gaps, used=jax.tree.map(jnp.atleast_1d, self.count))
 
     def history(self, model: CARMA) -> tuple[Innovation, Array]:
         """Each value's prediction about the mean, still padded; and F, one or one for each."""
@@ -82,8 +82,8 @@ class Kalman:
         return lanes.history(system_of(model), self.in_lanes(), self.options)
 
 
-def system_of(model: CARMA) -> lanes.System:
-    return lanes.System(*(x[None, None] for x in (*ladder(model), model.noise, model.mean)))
+def system_of(model: CARMA) -> layout.System:
+    return layout.System(*(x[None, None] for x in (*ladder(model), model.noise, model.mean)))
 
 
 @jax.jit
@@ -118,7 +118,7 @@ def build(
         gaps=rows(gaps, 0.0) if np.ndim(gaps) else gaps,
         count=len(y) if padded else None,
         settles=bool(settles),
-        options=lanes.Options(parallel, roughest),
+        options=layout.Options(parallel, roughest),
     )
 
 

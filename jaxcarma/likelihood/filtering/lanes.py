@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering.forms import (
     Factored,
@@ -27,130 +27,22 @@ from jaxcarma.likelihood.filtering.forms import (
     identity,
 )
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, dot, reciprocal
+from jaxcarma.likelihood.filtering.layout import (
+    Data,
+    Layout,
+    Options,
+    System,
+    chunks_used,
+    in_lanes,
+    layout_of,
+    of_data,
+    of_models,
+)
 from jaxcarma.likelihood.filtering.moves import transitions
 from jaxcarma.likelihood.regression import Products
 from jaxcarma.runtime.fusion import Hints
 from jaxcarma.runtime.logarithm import Product
-from jaxcarma.runtime.transforms import batch_max, if_needed
-
-CPU_LANES, _ENOUGH_LANES, _FEWEST_BLOCKS = 64, 16, 8
-_NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**14, 2**24
-"""In the transitions that are made at once."""
-
-
-class System(NamedTuple):
-    """Models, as the filter reads them."""
-
-    rates: Float[Array, "series model p"]
-    row: Float[Array, "series model p"]
-    """From the state to the process."""
-    noise: Float[Array, "series model"]
-    mean: Float[Array, "series model"]
-    first: Int[Array, "series model"] | None = None
-    """Where each model's window starts, if it does not read the whole series."""
-
-
-class Data(NamedTuple):
-    values: Float[Array, "series time"]
-    error_variance: Float[Array, "series time"] | None
-    gaps: Float[Array, "series time"]
-    rows: Float[Array, "series time p"] | None = None
-    """An observation row for each value, in place of the model's."""
-    used: Int[Array, " series"] | None = None
-    """Any later values, of the series or of a window, are left out and cost no time."""
-    uncounted: Int[Array, " series"] | None = None
-    """So many of a window's first values only warm the filter up."""
-    columns: Float[Array, "series time column"] | None = None
-    """Regressors, which are filtered as the values are."""
-
-    @property
-    def width(self) -> int:
-        return 1 if self.columns is None else 1 + self.columns.shape[-1]
-
-
-class Options(NamedTuple):
-    parallel: bool
-    roughest: float
-    """The plain form is trusted if the process variance is on average at most so many times the
-    prediction variance. Each value's term then has an error of about 1e-16 times this."""
-    window: int = 0
-    """The longest that a window can be."""
-    differentiated: bool = False
-
-    def hints(self, system: System) -> Hints:
-        return Hints(self.parallel, not self.differentiated).armed(system.rates)
-
-
-class Layout(NamedTuple):
-    """Lanes run over series, then models, then blocks."""
-
-    series: int
-    models: int
-    blocks: int
-    chunks: int
-    steps: int
-    """In each chunk."""
-
-    @property
-    def lanes(self) -> int:
-        return self.series * self.models * self.blocks
-
-
-def _room_in_cache(p: int, width: int) -> int:
-    """A small state leaves a CPU's cache room for more lanes."""
-    return 4 if p * width <= 2 else 1
-
-
-def block_count(length: int, p: int, others: int, parallel: bool, width: int = 1) -> int:
-    """A block costs 2p + 1 serial steps to join, so the depth is least near the square root."""
-    balanced = math.isqrt(length // (2 * p + 1))
-    if not parallel:
-        wanted = min(CPU_LANES * _room_in_cache(p, width) // others, 2 * balanced)
-        wanted *= others < _ENOUGH_LANES
-        balanced = wanted // _FEWEST_BLOCKS * _FEWEST_BLOCKS * (length > 2048)
-    return balanced if balanced >= _FEWEST_BLOCKS else 1
-
-
-def _layout(system: System, data: Data, options: Options) -> Layout:
-    (series, models, p), length = system.rates.shape, options.window or data.values.shape[1]
-    blocks = (
-        1
-        if options.window
-        else block_count(length, p, series * models, options.parallel, data.width)
-    )
-    each, room = (
-        -(-length // blocks),
-        _NUMBERS_ON_ACCELERATOR
-        if options.parallel
-        else _NUMBERS_ON_CPU * _room_in_cache(p, data.width),
-    )
-    fitting = 2 ** (room // (series * models * blocks * p**2) or 1).bit_length() // 2
-    steps = min(fitting, 128 if options.parallel else 32, -(-each // 4))
-    return Layout(series, models, blocks, -(-each // steps), steps)
-
-
-def _of_models(x: Array, layout: Layout) -> Array:
-    """From (series, model, ...) to (..., lane). A single model is left to broadcast."""
-    x = jnp.moveaxis(x.reshape(-1, *x.shape[2:]), 0, -1)
-    return x if x.shape[-1] == 1 else jnp.repeat(x, layout.blocks, axis=-1)
-
-
-def _of_data(x: Array, index: Int[Array, "step series model block"], layout: Layout) -> Array:
-    """From (series, time, ...) to (step, ..., lane). The index's later axes may broadcast."""
-    index = jnp.clip(index, 0, x.shape[1] - 1) + x.shape[1] * np.arange(len(x))[:, None, None]
-    flat = x.reshape(-1, *x.shape[2:])
-    taken = flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return _in_lanes(jnp.moveaxis(taken, (1, 2, 3), (-3, -2, -1)), layout)
-
-
-def _in_lanes(x: Array, layout: Layout) -> Array:
-    return jnp.broadcast_to(x, (*x.shape[:-3], *layout[:3])).reshape(*x.shape[:-3], -1)
-
-
-def _chunks_used(data: Data, layout: Layout) -> Any:
-    if data.used is None:
-        return layout.chunks
-    return -(-batch_max(data.used.max()) // (layout.blocks * layout.steps))
+from jaxcarma.runtime.transforms import if_needed
 
 
 class _Totals(NamedTuple):
@@ -172,10 +64,10 @@ def _run(
     keep: bool,
 ) -> tuple[State, _Totals, Any]:
     hints, length = options.hints(system), data.values.shape[1]
-    rates, row, noise, mean = (_of_models(x, layout) for x in system[:4])
-    used, regular = _chunks_used(data, layout), data.gaps.shape[1] == 1
+    rates, row, noise, mean = (of_models(x, layout) for x in system[:4])
+    used, regular = chunks_used(data, layout), data.gaps.shape[1] == 1
     if regular:
-        gap = _of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
+        gap = of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
         fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], hints))
 
     def step(carry: tuple[State, _Totals], entry: tuple) -> tuple[tuple[State, _Totals], Any]:
@@ -210,13 +102,13 @@ def _run(
         if system.first is not None:
             index = time + system.first[..., None]
             inside = (index >= 0) & (index < length) & (time < data.used[:, None, None])  # type: ignore[index]
-            counted = _in_lanes(time >= data.uncounted[:, None, None], layout)  # type: ignore[index]
+            counted = in_lanes(time >= data.uncounted[:, None, None], layout)  # type: ignore[index]
 
         def take(x: Array | None) -> Any:
-            return None if x is None else _of_data(x, index, layout)
+            return None if x is None else of_data(x, index, layout)
 
         move = None if regular else form.moves(rates, hints.store(take(data.gaps)), hints)
-        values = jnp.where(_in_lanes(inside, layout), take(data.values), jnp.nan)
+        values = jnp.where(in_lanes(inside, layout), take(data.values), jnp.nan)
         entries = move, values, *map(take, (data.columns, data.error_variance, data.rows)), counted
         return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
@@ -304,7 +196,7 @@ def _in_blocks(form: Form, system: System, data: Data, layout: Layout, options: 
 
 def run_in_form(form: Form, options: Options, system: System, data: Data) -> tuple[Products, Array]:
     """The sums and the roughness, for each series and model."""
-    layout = _layout(system, data, options)
+    layout = layout_of(system, data, options)
     if layout.blocks > 1:
         totals, (logs, matrix), _ = _in_blocks(form, system, data, layout, options)
     else:
@@ -320,13 +212,13 @@ def run_in_form(form: Form, options: Options, system: System, data: Data) -> tup
 def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:
     """For one model on one series: each value's prediction about the mean; and F, one or one for
     each value."""
-    layout, p = _layout(system, data, options), system.rates.shape[-1]
+    layout, p = layout_of(system, data, options), system.rates.shape[-1]
     start = _stationary(Factored, p, 1, 1)
     if layout.blocks > 1:
         start = _in_blocks(Factored, system, data, layout, options)[2]
     prediction, surprise, matrices = _run(Factored, system, data, layout, start, options, True)[2]
     block, step = jnp.divmod(
-        jnp.arange(data.values.shape[1]), _chunks_used(data, layout) * layout.steps
+        jnp.arange(data.values.shape[1]), chunks_used(data, layout) * layout.steps
     )
 
     def in_time(x: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcarma.likelihood.filtering import lanes
+from jaxcarma.likelihood.filtering import layout
 from jaxcarma.likelihood.filtering.kalman_filter import Kalman
 from jaxcarma.likelihood.filtering.kalman_step import Innovation, compress, dot
 from jaxcarma.likelihood.filtering.steady import CHUNK, SETTLED
@@ -113,7 +113,7 @@ def _backward(steps: _Step, b: Array, F: Array | None, data: Kalman) -> tuple[Ar
     ``F`` is the step's matrix if all are alike.
     """
     p = len(b)
-    blocks = lanes.block_count(len(steps.pull), p, 1, data.options.parallel)
+    blocks = layout.block_count(len(steps.pull), p, 1, data.options.parallel)
     if blocks > 1 and not data.settles:
         return _backward_in_lanes(steps, b, F, blocks)
     back, nothing = functools.partial(_back, b, F), _no_information(p)
