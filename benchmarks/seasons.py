@@ -89,7 +89,7 @@ def _rolling(
     rows = []
     for name, each in found.items():
         errors, sds = np.moveaxis(each, 1, 0)
-        row = {"series": y.name, "origins": len(each), "model": name}
+        row = {"series": y.name, "origins": len(each), "p": arma[0], "model": name}
         row["RMSE"] = float(np.sqrt(np.mean(errors**2)))
         if name in seconds:
             row["95% cover"] = float(100 * np.mean(np.abs(errors) < 1.96 * sds))
@@ -105,15 +105,15 @@ def forecasts(options: argparse.Namespace) -> list[harness.Row]:
         table = table.drop(columns="Date").resample("h").mean().tz_convert("Australia/Melbourne")
         heat = table["Temperature"]
         X = pd.DataFrame({"cold": (18 - heat).clip(lower=0), "hot": (heat - 18).clip(lower=0)})
-        X = X.join(X.rolling(24).mean(), rsuffix=", last day").assign(holiday=table["Holiday"])
+        X = pd.concat([X, X.rolling(24).mean().add_suffix(", last day"), table["Holiday"]], axis=1)
         y, seasons = table["Demand"]["2014-03-03":"2014-08-31"], {"1D": 8, "7D": 20}
         rows += _rolling(
-            y, X.loc[y.index], len(y) - 56 * 24, 24, 24, 168, order=(2, 1), seasons=seasons
+            y, X.loc[y.index], len(y) - 56 * 24, 24, 24, 168, order="auto", seasons=seasons
         )
     if not options.quick and (path := cases.real_file(options, "co2_mm_mlo.csv")):
         values = pd.read_csv(path, comment="#")["average"].to_numpy()
         y = pd.Series(values, pd.date_range("1958-03", periods=len(values), freq="MS"), name="CO2")
-        rows += _rolling(y, None, len(y) - 240, 24, 6, 12, order=(2, 1), trend=2, seasons={"1Y": 3})
+        rows += _rolling(y, None, len(y) - 240, 24, 6, 12, order="auto", trend=2, seasons={"1Y": 3})
     return rows
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -44,6 +45,13 @@ def test_a_stored_program_is_not_traced_again(folder, traces):
     assert [traces(), traces(), traces(4)] == [1, 0, 1]
     assert folder.stat().st_mode & 0o777 == 0o700
     assert [path.stat().st_mode & 0o777 for path in folder.iterdir()] == [0o600] * 2
+
+
+def test_a_second_process_can_run_a_program_that_calls_lapack(folder):
+    saved = Path(__file__).parent / "fixtures" / "posterior-v2.nc"
+    code = "import sys, jaxcarma; print(jaxcarma.load(sys.argv[1]).driver().values.sum())"
+    first, second = (subprocess.check_output([sys.executable, "-c", code, saved]) for _ in "12")
+    assert first == second and np.isfinite(float(first))
 
 
 def test_other_source_or_versions_do_not_share_a_program(folder, traces, monkeypatch):

@@ -18,8 +18,8 @@ from jaxtyping import Float, Int
 
 from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
+from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import AnyArray
-from jaxcarma.runtime.backend import require_float64, tuning
 from jaxcarma.runtime.pytree import pytree, static
 from jaxcarma.runtime.transforms import forward_differentiable
 
@@ -78,7 +78,7 @@ def control_variates(terms: Terms, groups: Any, centre: Any) -> Taylor:
     per_group = max(leaf.size for leaf in jax.tree.leaves(groups)) // count * len(flat) ** 2
     batches = -(-count * per_group // _NUMBERS_AT_ONCE)
     if in_lanes:
-        batches = -(-count // _LANES_AT_ONCE[tuning().parallel])
+        batches = -(-count // _LANES_AT_ONCE[backend.tuning().parallel])
     if batches == 1:
         return several(groups)
     # The last batch wraps round, so that all have one shape and one copy is compiled.
@@ -167,7 +167,7 @@ class _Curried:
 
 
 def from_terms(terms: Terms, groups: Any, centre: Any, subsample_size: int) -> DifferenceEstimator:
-    require_float64()
+    backend.require_float64()
     size = whole_number("subsample_size", subsample_size, 2)
     groups, centre = jax.tree.map(jnp.asarray, groups), jax.tree.map(lambda x: x * 1.0, centre)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(groups)}

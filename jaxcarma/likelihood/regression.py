@@ -19,6 +19,8 @@ from jaxcarma.likelihood.inputs import impossible_if_nan
 from jaxcarma.runtime import pool
 from jaxcarma.runtime.arrays import AnyArray, pad, padded_size
 
+_PANEL = 12
+
 
 class Products(NamedTuple):
     """For a covariance C, and columns Z of which the series is the last."""
@@ -43,15 +45,25 @@ class Prior(NamedTuple):
     """log |det R|."""
 
 
+def _pivots(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
+    """The diagonal of L D L'. Rows are eliminated in panels, so that most of the work is a matrix
+    product. A program with LAPACK's Cholesky could not be kept on disk."""
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        later = jnp.arange(len(rows)) > k
+        return rows - jnp.where(later, rows[k, : len(rows)] / rows[k, k], 0)[:, None] * rows[k]
+
+    pivots = []
+    while size := min(max(_PANEL, len(matrix) // 8), len(matrix)):
+        rows = lax.fori_loop(0, size - 1, eliminate, matrix[:size])
+        pivots.append(jnp.diag(rows))
+        matrix = matrix[size:, size:] - (rows[:, size:].T / pivots[-1]) @ rows[:, size:]
+    return jnp.concatenate(pivots)
+
+
 def log_gain(products: Products, prior: Prior) -> Array:
     """What integrating the coefficients out adds to the log-likelihood at u = 0."""
-    size = len(prior.matrix)
-
-    def eliminate(k: Array, matrix: Array) -> Array:
-        row = matrix[k]
-        return matrix - jnp.where(jnp.arange(size) > k, row / row[k], 0)[:, None] * row
-
-    pivots = jnp.diag(lax.fori_loop(0, size - 1, eliminate, products.matrix + prior.matrix))
+    pivots = _pivots(products.matrix + prior.matrix)
     explained = products.matrix[-1, -1] - pivots[-1]
     return impossible_if_nan(prior.log_scale + (explained - jnp.log(pivots[:-1]).sum()) / 2)
 

@@ -106,5 +106,5 @@ def whitened(
         padded = jnp.pad(columns, [(0, data.values.size - len(y)), (0, 0)])
         products = KalmanRegression(data, padded, of_u).products(model)
     else:
-        products = with_columns.every_frequency(left, columns, of_u).products(model)
+        products = with_columns.on_every_frequency(left, columns, model)
     return Whitened(prior, columns, left, products, of_u)

@@ -89,7 +89,11 @@ def store(description: str, executable: Any) -> None:
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
-        body = zlib.compress(pickle.dumps(serialize(executable)), 1)
+        content = pickle.dumps(serialize(executable))
+        # JAX links LAPACK while it lowers a call. A process that only loads one would crash.
+        if b"lapack_" in content:
+            return
+        body = zlib.compress(content, 1)
         # Written under another name first, so that no other process reads half of it.
         handle, temporary = tempfile.mkstemp(_SUFFIX, "partial-", directory)
         try:

@@ -63,6 +63,10 @@ class WithoutLeak(NamedTuple):
     """The columns' weighted products are those under the inverse covariance, less the scatter's."""
     precision: Float[Array, " node"]
     """Of a Fourier coefficient."""
+    leak: Float[Array, "p row"]
+    """What was projected out, as orthonormal columns."""
+    to_start: Float[Array, "p part"]
+    """From a column's real and imaginary parts on the nodes to its last p rows."""
 
 
 @jax.jit
@@ -106,14 +110,20 @@ def without_leak(data: Exact, model: CARMA, J: Array) -> WithoutLeak:
         np.eye(p) + _state_power(sampled, s, data.count * gain / data.n) - sums[:, :p]
     )
     start = jnp.pad(_inverse(sampled.forgetting), ((0, 0), (0, len(J)))) - sums[:, p:]
-    start, start_variances = _decorrelate(start_covariance, start)
+    both, start_variances = _decorrelate(start_covariance, jnp.hstack([start, -np.eye(p)]))
+    start, to_start = (
+        both[:, :-p],
+        multiply(both[:, -p:, None], (cross_covariance * weight)[:, None])[:, 0],
+    )
 
     weight = jnp.concatenate([weight, 1 / start_variances])
-    norms, columns = _gram_schmidt(jnp.concatenate([design, start.T], axis=1), weight, p)
+    norms, leak, columns = _gram_schmidt(jnp.concatenate([design, start.T], axis=1), weight, p)
     # The sum of log |determinant|^2 over all frequencies is 2 log |I - F^N|, so the sum of log c
     # needs only the numerator; that term also cancels the Jacobian from the jump to the start.
     total = (data.count * jnp.log(numerator)).sum() + jnp.log(start_variances * norms).sum()
-    return WithoutLeak(total + data.n * math.log(2 * math.pi), columns, weight, precision)
+    return WithoutLeak(
+        total + data.n * math.log(2 * math.pi), columns, weight, precision, leak, to_start
+    )
 
 
 def _row_times(row: Any, matrices: Any) -> Any:
@@ -153,18 +163,19 @@ def _decorrelate(covariance: Array, right: Array) -> tuple[Array, Array]:
     return rows[:, p:], (rows[:, :p] * np.eye(p)).sum(axis=1)
 
 
-def _gram_schmidt(columns: Array, weight: Array, count: int) -> tuple[Array, Array]:
-    """The first columns' squared norms, and the others, once earlier ones are projected out.
+def _gram_schmidt(columns: Array, weight: Array, count: int) -> tuple[Array, Array, Array]:
+    """The first columns' squared norms and directions, and the others, with earlier ones taken out.
 
     Normal equations would lose the answer: on a smooth series the leak is many orders of
     magnitude above what is left without it.
     """
-    norms = []
+    norms, directions = [], []
     for _ in range(count):
         products = (columns * (weight * columns[0])).sum(axis=-1)
         norms.append(products[0])
+        directions.append(columns[0] * jax.lax.rsqrt(products[0]))
         columns = columns[1:] - (products[1:] / products[0])[:, None] * columns[0]
-    return jnp.stack(norms), columns
+    return jnp.stack(norms), jnp.stack(directions), columns
 
 
 def assemble(fourier: Fourier, k: Any, count: Any, mean: Any, scatter: Any, size: int) -> Exact:
@@ -190,38 +201,41 @@ def every_frequency(fourier: Fourier) -> Exact:
     return assemble(fourier, k, np.ones(len(k)), fourier.interior, np.zeros(len(k)), 0)
 
 
-def fitted_leak(fourier: Fourier, rule: quadrature.Rule, near: CARMA, data: Callable) -> Callable:
-    """The part of the coefficients ``data(k)`` that the jump explains under ``near``, as a function
-    of k. Both may have a first axis over columns."""
+def fitted_leak(
+    fourier: Fourier, rule: quadrature.Rule, near: CARMA, data: Callable
+) -> tuple[Callable, np.ndarray]:
+    """Under ``near``: each state's leak as a function of k, and the jump that best explains the
+    coefficients ``data(k)``. Those may have a first axis over columns, which the jump has too."""
     sampled = quadrature.sampled_on_host(near, fourier.delta)
     response = _row_times(sampled.observation, sampled.adjugate)
 
-    def leak(polynomial: np.ndarray, k: np.ndarray) -> np.ndarray:
+    def leak(k: np.ndarray) -> np.ndarray:
         s = transfer.offset(fourier.omega(k) * fourier.delta)
-        return horner(polynomial, s) * (1 + s) / horner(sampled.spectrum.determinant, s)
+        return horner(response[..., None], s) * ((1 + s) / horner(sampled.spectrum.determinant, s))
 
     k, count = rule.nodes, rule.counts
     scale = np.sqrt(count / sampled.spectrum(transfer.chord(fourier.omega(k) * fourier.delta)))
-    design = _real_columns(leak(response[..., None], k) * scale).T
+    design = _real_columns(leak(k) * scale).T
     target = _real_columns(rule.fold(lambda k: data(k).T).T / count * scale).T
     lengths = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
-    polynomial = response / lengths @ np.linalg.lstsq(design / lengths, target)[0]
-    return lambda k: leak(polynomial[..., None], k)
+    return leak, np.linalg.lstsq(design / lengths, target)[0].T / lengths
 
 
 def on_nodes(fourier: Fourier, rule: quadrature.Rule, near: CARMA, size: int = 0) -> Exact:
     # The leak is smooth, so it is taken out before folding and put back on the nodes. Folded with
     # the rest, its interpolation error would swamp a smooth series' high frequencies.
-    leak = fitted_leak(fourier, rule, near, fourier.coefficients.take)
+    leak, jump = fitted_leak(fourier, rule, near, fourier.coefficients.take)
 
     def remainder(k: np.ndarray) -> np.ndarray:
-        J = fourier.coefficients[k] - leak(k)
+        J = fourier.coefficients[k] - np.einsum("i,ik", jump, leak(k))
         return np.stack([J.real, J.imag, J.real**2 + J.imag**2], axis=1)
 
     k, count = rule.nodes, rule.counts
     real, imaginary, power = rule.fold(remainder).T
     scatter = power - (real**2 + imaginary**2) / count
-    return assemble(fourier, k, count, (real + 1j * imaginary) / count + leak(k), scatter, size)
+    return assemble(
+        fourier, k, count, (real + 1j * imaginary) / count + jump @ leak(k), scatter, size
+    )
 
 
 def exact(y: Any, delta: float, near: CARMA | None = None) -> Exact:

@@ -15,33 +15,53 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcarma.likelihood import regression
+from jaxcarma.likelihood.filtering.kalman_step import dot
 from jaxcarma.likelihood.regression import Prior, Products, Regression
 from jaxcarma.likelihood.spectral import circulant, quadrature
 from jaxcarma.likelihood.spectral.circulant import Exact
 from jaxcarma.likelihood.spectral.fourier import Fourier, transform
 from jaxcarma.process.full_model import Model, process_alone
 from jaxcarma.process.model import CARMA, on_device
-from jaxcarma.runtime.arrays import AnyArray
+from jaxcarma.runtime.arrays import AnyArray, pad
 from jaxcarma.runtime.pytree import pytree
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Over a short axis, where a library's product costs more to call than to run."""
+    return dot(left.T[..., None], right)
 
 
 @pytree
 class ExactRegression:
-    """The process has mean zero. The series is the last column."""
+    """The process has mean zero. The series is the last column.
+
+    Each column is a jump times the leak of a nearby model, plus a remainder. Only that leak is
+    large enough to need Gram-Schmidt, so a model costs two products with fixed matrices.
+    """
 
     nodes: Exact
     """Only its frequencies are read."""
-    coefficients: Float[AnyArray, "2 column node"]
-    scatter: Float[AnyArray, "node column column"] | None
-    """As in `Exact`."""
+    leak: Float[AnyArray, "2 p node"]
+    jumps: Float[AnyArray, "column p"]
+    remainder: Float[AnyArray, "part column"]
+    """On the nodes: the real parts, and then the imaginary ones."""
+    cross: Float[AnyArray, "node pair"]
+    """The remainders' cross-periodograms: the lower triangle, row by row."""
     prior: Prior
 
     def products(self, model: Model | CARMA) -> Products:
-        J = jax.lax.complex(*self.coefficients)
-        found = circulant.without_leak(self.nodes, on_device(process_alone(model)), J)
-        matrix = (found.columns * found.weight) @ found.columns.T
-        if self.scatter is not None:
-            matrix += jnp.tensordot(found.precision, self.scatter, 1)
+        process = on_device(process_alone(model))
+        found = circulant.without_leak(self.nodes, process, jax.lax.complex(*self.leak))
+        p, rows = process.order[0], np.arange(len(self.jumps))
+        weighted = jnp.vstack([found.leak, found.columns]) * found.weight
+        sums = jnp.vstack([weighted[:, :-p], found.to_start]) @ self.remainder
+        start = sums[-p:]
+        along, left = jnp.split(sums[:-p] + _product(weighted[:, -p:], start), 2)
+        left += _product((weighted[p:, None] * found.columns).sum(axis=-1), self.jumps.T) / 2
+        high, low = np.maximum.outer(rows, rows), np.minimum.outer(rows, rows)
+        matrix = (found.precision @ self.cross)[high * (high + 1) // 2 + low]
+        first = jnp.vstack([start * found.weight[-p:, None], -along, left, self.jumps.T])
+        matrix += _product(first.T, jnp.vstack([start, along, self.jumps.T, left]))
         return Products(found.log_determinant, matrix)
 
     def __call__(self, model: Model | CARMA) -> Array:
@@ -53,19 +73,16 @@ class ExactRegression:
 
     @property
     def cost(self) -> int:
-        return self.nodes.cost * (1 + len(self.prior.matrix) ** 2 // 64)
+        return self.nodes.cost * (1 + len(self.prior.matrix) ** 2 // 256)
 
 
-def every_frequency(
-    y: Any, columns: Float[AnyArray, "time column"], prior: Prior
-) -> ExactRegression:
-    """Both may be traced."""
+def on_every_frequency(y: Any, columns: Float[AnyArray, "time column"], model: CARMA) -> Products:
+    """All three may be traced."""
     fourier = transform(y, 1.0)
     J = jnp.fft.rfft(jnp.column_stack([columns, y]).T, norm="ortho")
     J = J[:, np.r_[0, -1, 1 : fourier.count + 1]]
-    return ExactRegression(
-        circulant.every_frequency(fourier), jnp.stack([J.real, J.imag]), None, prior
-    )
+    found = circulant.without_leak(circulant.every_frequency(fourier), on_device(model), J)
+    return Products(found.log_determinant, (found.columns * found.weight) @ found.columns.T)
 
 
 def on_nodes(
@@ -75,17 +92,30 @@ def on_nodes(
         series = fourier.coefficients[k] + (k == 0) * math.sqrt(fourier.n) * fourier.centre
         return np.vstack([fitted.basis.spectra[:, k], series])
 
-    k, count = rule.nodes, rule.counts[:, None]
-    leak = circulant.fitted_leak(fourier, rule, near, transforms)
-    mean, products = rule.fold_products(lambda k: transforms(k) - leak(k))
-    scatter = products - (mean[:, :, None] * mean.conj()[:, None]).real / count[..., None]
-    J = np.hstack([transforms(np.array([0, fourier.n // 2])), (mean / count).T + leak(k)])
-    nodes = circulant.assemble(fourier, k, rule.counts, 0j * k, 0 * k, size)
+    def remainder(k: np.ndarray) -> np.ndarray:
+        return transforms(k) - jumps @ leak(k)
 
-    # The padding goes between the columns and the series.
-    width, room = fitted.basis.width, len(nodes.count)
-    places = np.append(np.arange(len(J) - 1), width - 1)
-    coefficients, wide = np.zeros((2, width, room)), np.zeros((room, width, width))
-    coefficients[:, places, : J.shape[1]] = J.real, J.imag
-    wide[2 : J.shape[1], places[:, None], places] = 2 * scatter
-    return ExactRegression(nodes, coefficients, wide, fitted.prior)
+    leak, jumps = circulant.fitted_leak(fourier, rule, near, transforms)
+    k, ends = rule.nodes, np.array([0, fourier.n // 2])
+    nodes = circulant.assemble(fourier, k, rule.counts, 0j * k, 0 * k, size)
+    # At frequency zero the leak's pole may be close, so nothing is taken out at the two ends.
+    J, (sums, products) = transforms(ends).T, rule.fold_products(remainder)
+    products = np.concatenate(
+        [(J[:, None] * J.conj()[..., None]).real * nodes.count[:2, None, None], 2 * products]
+    )
+    J = np.vstack([J, sums / rule.counts[:, None]])
+    room, basis = len(nodes.count), np.pad(leak(k), [(0, 0), (2, 0)])
+
+    def widened(x: np.ndarray) -> np.ndarray:
+        """The padding goes between the columns and the series."""
+        return np.insert(x, [-1] * (fitted.basis.width - x.shape[-1]), 0, axis=-1)
+
+    products = widened(widened(products).swapaxes(1, 2))
+    return ExactRegression(
+        nodes,
+        pad(np.stack([basis.real, basis.imag]), room),
+        widened(jumps.T).T,
+        np.vstack([pad(widened(part), room, axis=0) for part in (J.real, J.imag)]),
+        pad(products[:, *np.tril_indices(fitted.basis.width)], room, axis=0),
+        fitted.prior,
+    )
