@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 from unittest import mock
 
+import cases
 import harness
 import jax
 import jax.extend
@@ -55,11 +56,11 @@ def shape_of(jaxpr: Any) -> Shape:
 
 
 def _fits(options: argparse.Namespace) -> dict[str, dict]:
-    n = 6_001 if options.quick else 200_001
-    regular = {"y": jc.simulate(CARMA21, n, DELTA), "delta": DELTA}
-    every = {"regular": regular, "uneven": uneven.at_poisson_times(CARMA21, n)}
-    length = {"draws": 100, "warmup": 100} if options.quick else {}
-    return {name: series | length | {"progress": False} for name, series in every.items()}
+    n = cases.length(options)
+    regular = {"y": jc.simulate(CARMA21, n, DELTA), "delta": DELTA, "progress": False}
+    if options.quick:
+        return {"regular": regular | {"order": (1, 0), "draws": 100, "warmup": 100}}
+    return {"regular": regular, "uneven": uneven.at_poisson_times(CARMA21, n) | {"progress": False}}
 
 
 def _calls(keywords: dict) -> dict[tuple, list]:

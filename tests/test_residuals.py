@@ -1,5 +1,6 @@
 """What the residuals say, and the advice that follows."""
 
+import dataclasses
 import itertools
 import re
 
@@ -89,6 +90,15 @@ def test_a_slope_or_a_hump_is_no_line(poles, sampling):
         times = STEPS + RNG.uniform(0, 0.2, 5000)
     verdict = judge(errors, times=STEPS if sampling == "regular" else times)
     assert list(found(verdict)) == ["correlated_residuals"]
+
+
+def test_a_market_that_closes_at_weekends_is_advised_a_day():
+    series = as_series(
+        WHITE + 0.3 * np.cos(2 * np.pi * STEPS / 24),
+        times=pd.date_range("2020", periods=5000, freq="h"),
+    )
+    series = dataclasses.replace(series, closures=((120.0, 48.0),))
+    assert found(residuals.judge(series, series.values, 1))["cycle"]["seasons"] == {"1D": 1}
 
 
 def test_values_that_are_sparse_on_their_grid_are_judged_as_they_would_be_alone():

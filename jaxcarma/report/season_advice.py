@@ -33,10 +33,13 @@ def rounded(period: float, series: Series) -> float:
 
 
 def _calendar(series: Series) -> dict:
-    if not series.unit or series.closures:
+    if not series.unit:
         return {}
     amount, measure = units.parse_unit(series.unit)
     known: dict = _CALENDAR[measure]  # type: ignore[assignment]
+    if series.closures:
+        # Weekends shorten a week and a year on this clock, and leave a day as it is.
+        known = {x: most for x, most in known.items() if x in ("1h", "1D")}
     return {x if isinstance(x, str) else x / amount: most for x, most in known.items()}
 
 
