@@ -59,6 +59,15 @@ def precise_aliased_spectrum(model, omega, delta):
         return np.array([float((s.real + model.noise) * delta / (2 * mpmath.pi)) for s in sums])
 
 
+def precise_covariance(model, n, delta):
+    """Of a regular series. `covariance` loses 1e-8 of a long one's log-density to its matrix
+    exponentials."""
+    with mpmath.workdps(30):
+        terms = _residues(model)
+        row = [float(sum(w * mpmath.exp(z * k * delta) for z, w in terms).real) for k in range(n)]
+    return scipy.linalg.toeplitz(row) + model.noise * np.eye(n)
+
+
 def precise_log_density(model, times, y, yerr=None):
     """The dense Gaussian density at 80 digits, for series too smooth for float64."""
     with mpmath.workdps(80):

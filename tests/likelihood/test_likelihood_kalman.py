@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from process.harness import REFERENCE, evaluate, quick, second_order, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.filtering import forms, kalman_filter, lanes, steady
+from jaxcarma.likelihood.filtering import forms, kalman_filter, layout, steady
 from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.smoother import smooth
 from jaxcarma.runtime import backend
@@ -155,7 +155,7 @@ class TestInBlocks:
 
     @pytest.fixture(autouse=True, params=["cpu", "accelerator"])
     def in_blocks(self, request, monkeypatch):
-        monkeypatch.setattr(lanes, "block_count", lambda *_: 19)
+        monkeypatch.setattr(layout, "block_count", lambda *_: 19)
         if request.param == "accelerator":
             monkeypatch.setattr(backend, "tuning", lambda: backend.ACCELERATOR)
         jax.clear_caches()

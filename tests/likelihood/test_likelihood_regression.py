@@ -36,7 +36,9 @@ def case(n, model=MODEL, holes=False, uneven=False):
     X = np.column_stack([rng.normal(20, 3, n), rng.random(n) < 0.1])
     columns = np.column_stack([t**0, X, t, t**2, np.cos(2 * np.pi * t / 12), np.sin(np.pi * t / 6)])
     yerr = rng.uniform(0.1, 0.3, n) if uneven else None
-    covariance = oracles.covariance(model, t, yerr)
+    covariance = (
+        oracles.covariance(model, t, yerr) if uneven else oracles.precise_covariance(model, n, 0.5)
+    )
     y = columns @ [4, 1, -2, 0.01, 1e-5, 3, 1] + np.linalg.cholesky(covariance) @ rng.normal(size=n)
     y[holes * rng.integers(1, n - 1, 20)[: 20 * holes]] = np.nan
     where = {"times": t, "yerr": yerr} if uneven else {"delta": 0.5}
@@ -85,9 +87,7 @@ def test_the_filter(kind, roughest):
 
 
 @pytest.mark.parametrize("n", [101, 2000])
-@pytest.mark.parametrize(
-    "process", [MODEL, jc.CARMA([0.02, 1.0], noise=0.01), jc.CARMA([0.502, 0.001], [1.0])]
-)
+@pytest.mark.parametrize("process", [MODEL, jc.CARMA([0.02, 1.0]), jc.CARMA([0.502, 0.001], [1.0])])
 def test_the_exact_likelihood_on_nodes(process, n):
     keywords, columns, covariance = case(n, process)
     observations, model = prepared(keywords, process)
