@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 Saved = Annotated[Path, typer.Argument(help="A saved posterior, or the directory of fit --out.")]
 NewFile = Annotated[Path, typer.Argument(help="The new rows, or the whole table as it has grown.")]
-_USUAL_STEPS = 20
 
 
 def _load(path: Path) -> Posterior:
@@ -42,7 +41,7 @@ def _print(table: pd.DataFrame, findings: list[dict[str, Any]], json: bool) -> N
 
 def forecast(
     posterior: Saved,
-    steps: Annotated[int, typer.Option(help="How many sampling intervals ahead.")] = _USUAL_STEPS,
+    steps: Annotated[int, typer.Option(help="How many sampling intervals ahead.")] = 20,
     draws: Annotated[int, typer.Option(help="Posterior draws to average over.")] = 100,
     regressors: Annotated[
         Path | None,

@@ -93,8 +93,12 @@ def _of_array(regressors: Any) -> tuple[list[tuple[str, Any]], bool]:
     return [(f"x_{k}", x) for k, x in enumerate(array.T if array.ndim == 2 else [array], 1)], False
 
 
+def _is_categorical(column: Any) -> bool:
+    return getattr(getattr(column, "dtype", None), "name", "") == "category"
+
+
 def _is_text(column: Any) -> bool:
-    if getattr(getattr(column, "dtype", None), "name", "") == "category":
+    if _is_categorical(column):
         return True
     array = np.asarray(column)
     if array.dtype.kind == "O":
@@ -108,7 +112,7 @@ def _labels(column: Any) -> tuple[np.ndarray, list[str]]:
 
     cells = pd.Series(column)
     texts = cells.astype("string").str.strip().replace("", None)
-    codes, levels = pd.factorize(cells if cells.dtype == "category" else texts, sort=True)
+    codes, levels = pd.factorize(cells if _is_categorical(cells) else texts, sort=True)
     return codes, [printable(level) for level in levels]
 
 
@@ -131,7 +135,7 @@ def _encoded(name: str, column: Any, used: Any, like: Source | None) -> tuple[So
         truth = np.array([*(float(x.lower() == "true") for x in found), np.nan])
         return Source(name), truth[codes][:, None]
     present = [found[k] for k in np.unique(codes[used]) if k >= 0]
-    if like is None and getattr(getattr(column, "dtype", None), "name", "") != "category":
+    if like is None and not _is_categorical(column):
         _refuse_stray_text(name, present)
     levels = present if like is None else list(like.levels)
     if unknown := [level for level in present if level not in levels]:

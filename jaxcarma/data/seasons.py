@@ -23,12 +23,12 @@ AUTO = "auto"
 Period = float | str
 """In the fit's time unit, or a duration such as "7D"."""
 
-_DAY, _YEAR = 86400.0, 365.25 * 86400
+_DAY = units.SECONDS["day"]
 _SECONDS = {
     word: size
     for words, size in {
-        "y yr year a": _YEAR,
-        "mo month": _YEAR / 12,
+        "y yr year a": units.YEAR,
+        "mo month": units.YEAR / 12,
         "w week": 7 * _DAY,
         "d day": _DAY,
         "h hr hour": 3600.0,
@@ -38,7 +38,7 @@ _SECONDS = {
     }.items()
     for word in words.split()
 }
-_MEASURE_IN_SECONDS = {"second": 1.0, "month": _YEAR / 12, "business day": 7 / 5 * _DAY}
+_MEASURE_IN_SECONDS = {"second": 1.0, "month": units.YEAR / 12, "business day": 7 / 5 * _DAY}
 _EPOCH = np.datetime64("2001-01-01")
 """A Monday, and the start of a year."""
 _DURATION = re.compile(r"(\d*\.?\d*(?:e[+-]?\d+)?)\s*([a-z]+)", re.IGNORECASE)

@@ -140,14 +140,16 @@ def _from_prices(prices: Series, absent: str | None, rules: Rules) -> Series:
     labels = {
         name: texts[~np.isnan(prices.values)][1:][kept] for name, texts in prices.labels.items()
     }
-    # A return has the regressors of its later price, and one that is filled those before it.
-    rows = np.flatnonzero(~np.isnan(prices.values))[1:][kept]
+    if prices.regressors is not None:
+        # A return has the regressors of its later price, and one that is filled those before it.
+        rows = np.flatnonzero(~np.isnan(prices.values))[1:][kept]
+        if not uneven:
+            rows = rows[(np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1).clip(0)]
+        result = replace(result, regressors=prices.regressors.take(rows))
     if not uneven:
-        rows = rows[(np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1).clip(0)]
         values = values if fill else spread(values, places, np.nan)
         labels = {name: spread(texts, places, "") for name, texts in labels.items()}
     times = places * prices.delta if uneven else None
-    result = replace(result, regressors=prices.regressors and prices.regressors.take(rows))
     return replace(result, values=values, times=times, labels=labels, closures=tuple(closures))
 
 

@@ -20,7 +20,7 @@ MONTHS = {"year": 12.0, "month": 1.0}
 BUSINESS_DAYS = {"business day": 1.0}
 _MEASURES = {"second": SECONDS, "month": MONTHS, "business day": BUSINESS_DAYS}
 
-_YEAR = 365.25 * 86400
+YEAR = 365.25 * 86400
 # A duration is given in a unit from this many of it: 90 seconds, 148 minutes, 421 days.
 _FROM = {"minute": 2, "hour": 3, "year": 3}
 
@@ -61,7 +61,7 @@ def natural_unit(length: float, unit: str, keep_days: bool = False) -> tuple[flo
     amount, measure = parse_unit(unit)
     if keep_days and unit in ("1 day", "1 year"):
         return 1.0, unit[2:]
-    sizes = _MEASURES[measure] | ({"year": _YEAR} if measure == "second" else {})
+    sizes = _MEASURES[measure] | ({"year": YEAR} if measure == "second" else {})
     ascending = sorted(sizes, key=sizes.__getitem__)
     reached = [w for w in ascending if abs(length) * amount >= 0.998 * _FROM.get(w, 1) * sizes[w]]
     word = (reached or ascending[:1])[-1]

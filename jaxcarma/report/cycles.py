@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcarma.data import Series, units
+from jaxcarma.data.units import YEAR
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import uneven
 
@@ -20,9 +21,8 @@ _ABOVE_EACH_SIDE = 10.0
 FEWEST_CYCLES = 2.5
 _FEW_HOLES = 0.02
 _MOST_TESTED, _MOST_NAMED = 60, 3
-_YEAR = 365.25 * 86400
 _CALENDAR = {
-    "second": (60.0, 900.0, 1800.0, 3600.0, 43200.0, 86400.0, 7 * 86400.0, _YEAR / 2, _YEAR),
+    "second": (60.0, 900.0, 1800.0, 3600.0, 43200.0, 86400.0, 7 * 86400.0, YEAR / 2, YEAR),
     "month": (3.0, 6.0, 12.0),
     "business day": (5.0,),
 }
