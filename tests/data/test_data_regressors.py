@@ -270,3 +270,10 @@ def test_later_files_are_read_as_the_fits_was(tmp_path, times, options):
 def test_bad_new_rows_are_refused(keywords, cause):
     with pytest.raises(jc.InputError, match=cause):
         extended(as_series(Y[:200], regressors=X), **keywords)
+
+
+def test_a_future_files_times_are_not_row_numbers_for_a_fit_of_an_array(tmp_path):
+    table = pd.DataFrame({"time": 2 * np.arange(240), "x": np.arange(240.0)})
+    table.to_csv(path := tmp_path / "future.csv", index=False)
+    series = as_series(Y.to_numpy()[:200], 2.0, regressors=table[["x"]][:200])
+    assert future(series, later.read_future(path, series, 3)) == [200, 201, 202]

@@ -75,5 +75,7 @@ def read_future(path: Path, series: Series, steps: int) -> Any:
         return frame
     times = max(usable, key=lambda one: len(np.unique(one.points)))
     if not times.dated:
-        return frame.set_axis(series.locate(times) * (series.count_step or 1.0))
+        # The column numbers the rows only if that of the fit's file did.
+        numbered = series.count_step and series.reading.get("time", "none") != "none"
+        return frame.set_axis(series.locate(times) * (series.count_step if numbered else 1.0))
     return frame.set_axis(pd.DatetimeIndex(times.points, tz=None if times.wall is None else "UTC"))
