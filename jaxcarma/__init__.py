@@ -19,24 +19,30 @@ if TYPE_CHECKING:
     from jaxcarma.fitting.single import fit, select_order
     from jaxcarma.likelihood.spectral.fourier import periodogram
     from jaxcarma.process.aliasing import aliasing_sum
+    from jaxcarma.process.bands import CorrelatedCARMA, SharedCARMA
     from jaxcarma.process.model import CARMA
     from jaxcarma.process.simulation import simulate
     from jaxcarma.process.truncation import choose_K
     from jaxcarma.reading import read_series
-    from jaxcarma.report.posterior import Posterior, load
+    from jaxcarma.report.band_posterior import MultibandPosterior
+    from jaxcarma.report.loading import load
+    from jaxcarma.report.posterior import Posterior
     from jaxcarma.sampling.kernel import pseudo_marginal
 
 # Each is imported when it is first used, because importing JAX takes a second.
 _MODULES = ("convert", "data", "drivers", "likelihood", "numpyro")
 _HOMES = {
     "CARMA": "process.model",
+    "CorrelatedCARMA": "process.bands",
+    "MultibandPosterior": "report.band_posterior",
     "Posterior": "report.posterior",
+    "SharedCARMA": "process.bands",
     "aliasing_sum": "process.aliasing",
     "choose_K": "process.truncation",
     "fit": "fitting.single",
     "fit_many": "fitting.many",
     "fit_spectrum": "fitting.custom",
-    "load": "report.posterior",
+    "load": "report.loading",
     "periodogram": "likelihood.spectral.fourier",
     "pseudo_marginal": "sampling.kernel",
     "read_series": "reading",
@@ -60,10 +66,13 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "CARMA",
+    "CorrelatedCARMA",
     "Finding",
     "InputError",
     "JaxcarmaWarning",
+    "MultibandPosterior",
     "Posterior",
+    "SharedCARMA",
     "__version__",
     "aliasing_sum",
     "choose_K",

@@ -155,3 +155,58 @@ def dense_regression(covariance, columns, y, prior_mean, prior_covariance):
     logs = sum(np.log(np.abs(np.diag(x))).sum() for x in (factor, root, triangle[:-1, :-1]))
     log_density = -logs - (triangle[-1, -1] ** 2 + len(y) * np.log(2 * np.pi)) / 2
     return axes @ triangle[:-1, -1], axes @ axes.T, log_density
+
+
+def band_covariance(model, times, band, others=None, other_band=None):
+    """Between the processes of several bands, without noise, from the roots: those of one band's
+    alpha must be distinct."""
+    each = model.marginals
+    signs = np.sign(getattr(model, "gain", 1))
+    correlation = getattr(model, "correlation", np.outer(signs, signs))
+    others, other_band = (times, band) if others is None else (others, other_band)
+
+    def transfer(b, z):
+        return np.sqrt(each.sigma2[b]) * np.polyval([*each.beta[b][::-1], 1.0], z)
+
+    def later_with_earlier(b, c, lag):
+        z, alpha = np.roots([1, *each.alpha[b]]), [1, *each.alpha[b]]
+        weights = transfer(b, z) * transfer(c, -z) / np.polyval(np.polyder(alpha), z)
+        weights = weights / np.polyval([1, *each.alpha[c]], -z)
+        return correlation[b, c] * (weights * np.exp(z * lag[..., None])).sum(axis=-1).real
+
+    lags = (times - model.lag[band])[:, None] - (others - model.lag[other_band])
+    matrix = np.zeros(lags.shape)
+    for b in np.unique(band):
+        for c in np.unique(other_band):
+            lag = lags[cells := np.ix_(band == b, other_band == c)]
+            forward, backward = later_with_earlier(b, c, abs(lag)), later_with_earlier(c, b, abs(lag))
+            matrix[cells] = np.where(lag >= 0, forward, backward)
+    return matrix
+
+
+def noisy_band_covariance(model, times, band, yerr):
+    return band_covariance(model, times, band) + np.diag(model.noise[band] + yerr**2)
+
+
+def band_log_density(model, times, band, y, yerr):
+    times, band, y, yerr = (x[~np.isnan(y)] for x in (times, band, y, yerr))
+    factor = np.linalg.cholesky(noisy_band_covariance(model, times, band, yerr))
+    law = scipy.stats.multivariate_normal(model.mean[band], scipy.stats.Covariance.from_cholesky(factor))
+    return law.logpdf(y)
+
+
+def band_values(rng, model, times, band, yerr):
+    factor = np.linalg.cholesky(noisy_band_covariance(model, times, band, yerr))
+    return model.mean[band] + factor @ rng.standard_normal(len(times))
+
+
+def random_band_model(rng, coupling, count, p, q):
+    rest = {"mean": rng.normal(size=count), "lag": rng.uniform(-4, 4, count)}
+    each = [random_model(rng, p, q, low=0.2, high=3.0) for _ in range(count)]
+    alpha, beta = (np.array([getattr(one, name) for one in each]) for name in ("alpha", "beta"))
+    sigma2 = np.array([one.sigma2 / one.variance for one in each]) * rng.uniform(0.5, 2, count)
+    rest["noise"] = rng.uniform(0, 0.05, count)
+    if coupling == "shared":
+        return jc.SharedCARMA(alpha[0], beta[0], sigma2[0], gain=rng.normal(size=count), **rest)
+    correlation = np.corrcoef(rng.normal(size=(count, count + 1)))
+    return jc.CorrelatedCARMA(alpha, beta, sigma2, correlation=correlation, **rest)

@@ -23,10 +23,12 @@ def _can_fork(path: Path) -> bool:
     return alone and os.path.isfile(path) and os.path.getsize(path) < _LARGEST_FILE
 
 
-def read_during(path: Path, read: Callable[[], Series], work: Callable[[], object]) -> Series:
+def read_during(
+    paths: list[Path], read: Callable[[], Series], work: Callable[[], object]
+) -> Series:
     """Do ``work``, and return ``read()``. If the other process fails or warns, this one reads the
     file itself, so that errors come as they always do."""
-    if not _can_fork(path):
+    if not all(map(_can_fork, paths)):
         work()
         return read()
     source, sink = os.pipe()

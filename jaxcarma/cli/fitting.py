@@ -19,7 +19,13 @@ from jaxcarma.report import files
 if TYPE_CHECKING:
     from jaxcarma.report.posterior import Posterior
 
-File = Annotated[Path, typer.Argument(help="CSV, TSV or whitespace table; .npy, Parquet or xlsx.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="CSV, TSV or whitespace table; .npy, Parquet or xlsx. Several files are several bands.",
+    ),
+]
 WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
 
 
@@ -44,11 +50,11 @@ def _write_companions(post: Posterior, table: Path, record: Path, page: Path, fi
     )
 
 
-def _write(post: Posterior, directory: Path, source: Path) -> None:
+def _write(post: Posterior, directory: Path, sources: list[Path]) -> None:
     with files.uninterrupted():
         while not post.complete and _may_be_complete(directory / WRITTEN[0]):
             output.tell(f"This run is incomplete, so the results in {directory} are kept.")
-            directory = files.writable_directory(directory / "incomplete", WRITTEN, [source])
+            directory = files.writable_directory(directory / "incomplete", WRITTEN, sources)
         draws, *companions = (directory / name for name in WRITTEN)
         post.save(draws)
         try:
@@ -63,7 +69,7 @@ def _write(post: Posterior, directory: Path, source: Path) -> None:
         output.tell(f"Wrote {', '.join(WRITTEN)} to {directory}")
 
 
-def report(post: Posterior, directory: Path | None, file: Path, json: bool) -> None:
+def report(post: Posterior, directory: Path | None, sources: list[Path], json: bool) -> None:
     from jaxcarma.report import text
 
     try:
@@ -75,13 +81,14 @@ def report(post: Posterior, directory: Path | None, file: Path, json: bool) -> N
     finally:
         # A closed pipe must not cost the draws.
         if directory:
-            _write(post, directory, file)
+            _write(post, directory, sources)
 
 
 @options.fits()
 @options.reads_a_file
 def fit(
-    file: File,
+    context: typer.Context,
+    paths: Files,
     order: options.Order = "2,1",
     out: Annotated[
         Path | None, typer.Option(help="A directory for draws, tables and plots.")
@@ -93,26 +100,30 @@ def fit(
 ) -> None:
     """Fit a CARMA model to the series in a file."""
     settings = dataclasses.replace(settings, order=options.parse_order(order))
-    series = output.read_aloud(file, reading, settings.noise)
+    series = output.read_aloud(paths, reading, settings.noise)
 
     from jaxcarma.fitting.assembly import check_prior
     from jaxcarma.fitting.single import posterior_of
 
     check_prior(settings)
-    directory = None if out is None else files.writable_directory(out, WRITTEN, [file])
-    post = posterior_of(series, settings, progress=True, devices=None)
-    report(post, directory, file, json)
+    directory = None if out is None else files.writable_directory(out, WRITTEN, paths)
+    asked = getattr(context.get_parameter_source("draws"), "name", "") == "COMMANDLINE"
+    post = posterior_of(series, settings, progress=True, devices=None, stop_early=not asked)
+    report(post, directory, paths, json)
     if not post.complete:
         raise typer.Exit(output.INTERRUPTED)
 
 
 @options.reads_a_file
 def select(
-    file: File,
+    paths: Files,
     max_p: options.MaxP = 3,
     noise: Annotated[bool, typer.Option("--noise", help=options.FITTING["noise"].help)] = False,
     trend: Annotated[int | None, typer.Option(help=options.FITTING["trend"].help)] = None,
     season: Annotated[list[str] | None, typer.Option(help=options.FITTING["seasons"].help)] = None,
+    reference: Annotated[str | None, typer.Option(help=options.FITTING["reference"].help)] = None,
+    coupling: Annotated[str | None, typer.Option(help=options.FITTING["coupling"].help)] = None,
+    lags: Annotated[str | None, typer.Option(help=options.FITTING["lags"].help)] = None,
     min_period: Annotated[
         float | None, typer.Option(help=options.FITTING["min_period"].help)
     ] = None,
@@ -127,11 +138,14 @@ def select(
         max_p=max_p,
         trend=trend,
         seasons=season,
+        reference=reference,
+        coupling=coupling,
+        lags=lags,
         noise=noise,
         min_period=min_period,
         seed=seed,
     )
-    series = output.read_aloud(file, reading, settings.noise)
+    series = output.read_aloud(paths, reading, settings.noise)
 
     from jaxcarma.fitting.single import ranking_of
 

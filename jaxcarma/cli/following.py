@@ -24,7 +24,7 @@ Saved = Annotated[Path, typer.Argument(help="A saved posterior, or the directory
 NewFile = Annotated[Path, typer.Argument(help="The new rows, or the whole table as it has grown.")]
 
 
-def _load(path: Path) -> Posterior:
+def _load(path: Path) -> Any:
     return jaxcarma.load(path / fitting.WRITTEN[0] if path.is_dir() else path)
 
 
@@ -43,6 +43,9 @@ def forecast(
     posterior: Saved,
     steps: Annotated[int, typer.Option(help="How many sampling intervals ahead.")] = 20,
     draws: Annotated[int, typer.Option(help="Posterior draws to average over.")] = 100,
+    band: Annotated[
+        str | None, typer.Option(help="Of a fit of bands; by default the reference.")
+    ] = None,
     regressors: Annotated[
         Path | None,
         typer.Option(
@@ -57,8 +60,12 @@ def forecast(
 
     post = _load(posterior)
     directory = None if out is None else files.writable_directory(out)
-    future = None if regressors is None else read_future(regressors, post.series, steps)
-    ahead = post.forecast(steps, draws=draws, regressors=future)
+    if band is not None and not post.bands:
+        raise InputError("--band is for a fit of several bands, and this is of one series.")
+    series = post.series.each[post._index(band)] if post.bands else post.series
+    future = None if regressors is None else read_future(regressors, series, steps)
+    chosen = {"band": band} if post.bands else {}
+    ahead = post.forecast(steps, draws=draws, regressors=future, **chosen)
     table = ahead.to_frame()
     _print(table, list(map(dataclasses.asdict, [*ahead.findings, *post.findings])), json)
     if directory:
@@ -70,6 +77,8 @@ def forecast(
 def _new_rows(post: Posterior, file: Path, reading: ReadOptions) -> NewRows:
     from jaxcarma.data.files.later import read_new_rows
 
+    if post.bands or reading.has_bands:
+        raise InputError("score and extend are for one series. With bands, fit again.")
     if reading.transform:
         raise InputError("New values are taken as they are: leave out --transform.")
     rows, remarks = read_new_rows(file, reading, post.series, "noise" in post.draws)
@@ -105,4 +114,4 @@ def extend(
     post = _load(posterior)
     directory = files.writable_directory(out, fitting.WRITTEN, [file])
     later = scoring.extended(post, _new_rows(post, file, reading))
-    fitting.report(later, directory, file, json)
+    fitting.report(later, directory, [file], json)

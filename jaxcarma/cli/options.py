@@ -23,9 +23,10 @@ class Flag(NamedTuple):
 
 
 READING = {
-    "column": Flag(str, "The column of values, by name or by number from 1."),
-    "time": Flag(str, "The column of times; several joined by commas; or 'none'."),
-    "yerr": Flag(str, "The column of measurement errors (standard deviations)."),
+    "column": Flag(list[str], "The column of values, by name or number. Repeat it for bands."),
+    "time": Flag(list[str], "The column of times; several joined by commas; or 'none'."),
+    "yerr": Flag(list[str], "The column of measurement errors (standard deviations)."),
+    "band": Flag(str, "The column that names each row's band."),
     "delta": Flag(float, "The sampling interval."),
     "transform": Flag(str, f"Transform the values: {', '.join(TRANSFORMS)}."),
     "absent": Flag(str, "Absent prices: fill or missing. By default, closures leave the clock."),

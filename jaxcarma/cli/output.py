@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcarma.cli import early
-from jaxcarma.data import ReadOptions, Series, read_series
+from jaxcarma.data import ReadOptions, read_series
 from jaxcarma.report import files
 
 INTERRUPTED = 130
@@ -25,10 +25,10 @@ def warn(messages: Iterable[str]) -> None:
     tell(*(f"Warning: {message}" for message in messages))
 
 
-def read_aloud(path: Path, reading: ReadOptions, noise: bool) -> Series:
+def read_aloud(paths: list[Path], reading: ReadOptions, noise: bool) -> Any:
     series = early.read_during(
-        path,
-        lambda: read_series(path, reading, noise=noise),
+        paths,
+        lambda: read_series(paths, reading, noise=noise),
         lambda: importlib.import_module("jaxcarma.fitting.single"),
     )
     tell(f"Read {series.describe()}", *series.notes)

@@ -45,10 +45,18 @@ def as_series(
     Raises:
         InputError: If the series cannot be used.
     """
+    return build_series(y, rules_for(delta, noise), times, yerr, regressors)
+
+
+def rules_for(delta: Any, noise: bool) -> Rules:
     if is_a(delta, "astropy.time", "TimeDelta"):
-        delta = delta.to("s")  # type: ignore[union-attr]
-    rules = Rules(checked_delta(bare(delta), "delta"), noise=noise, unit=time_unit(unit_of(delta)))
-    return build_series(y, rules, times, yerr, regressors)
+        delta = delta.to("s")
+    return Rules(checked_delta(bare(delta), "delta"), noise=noise, unit=time_unit(unit_of(delta)))
+
+
+def has_times(y: Any) -> bool:
+    """Whether an index or a coordinate gives them."""
+    return given_rows(y, None, None, Remarks()).times is not None
 
 
 class GivenRows(NamedTuple):
@@ -74,7 +82,7 @@ def given_rows(y: Any, times: Any, yerr: Any, remarks: Remarks) -> GivenRows:
         y = y.iloc[:, 0]
     if is_pandas(y, "Series"):
         name, index = "y" if y.name is None else str(y.name), y.index
-        times, yerr = _aligned(times, index, "times"), _aligned(yerr, index, "yerr")
+        times, yerr = aligned(times, index, "times"), aligned(yerr, index, "yerr")
 
     values = as_floats(y, "y")
     rows: Times | None
@@ -112,18 +120,27 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any, regressors: Any = 
             raise InputError("A Series has its own delta, times and yerr: leave them out.")
         _check_repeats(y, rules)
         return y if regressors is None else _with_regressors(y, regressors)
-    values, rows, yerr, name, index = given_rows(y, times, yerr, remarks := Remarks())
-    if getattr(index if times is None else times, "freqstr", None) in ("B", "C"):
+    given = given_rows(y, times, yerr, remarks := Remarks())
+    if getattr(given.index if times is None else times, "freqstr", None) in ("B", "C"):
         rules = replace(rules, weekends="skip")
+    return series_of_rows(given, rules, remarks, regressors, go_by_date(given, times, regressors))
+
+
+def go_by_date(given: GivenRows, times: Any, regressors: Any) -> bool:
+    """Whether the regressors are matched with the values by their dates, and not row by row."""
+    dated = given.times is not None and given.times.dated
+    return dated and has_other_dates(regressors, given.index if times is None else None)
+
+
+def series_of_rows(
+    given: GivenRows, rules: Rules, remarks: Remarks, regressors: Any, by_date: bool
+) -> Series:
+    values, rows, yerr, name, index = given
     if rules.unit and rows is not None:
         rules, rows = _delta_in_unit_of(rows, rules)
     values = without_masked(values, yerr, remarks)
     warn_of_codes(values, remarks)
-    if (
-        rows is not None
-        and rows.dated
-        and has_other_dates(regressors, index if times is None else None)
-    ):
+    if by_date:
         return _with_regressors(assemble(values, rows, yerr, name, rules, remarks), regressors)
     regressors = on_index(regressors, index, ~np.isnan(values))
     return assemble(values, rows, yerr, name, rules, remarks, regressors=regressors)
@@ -169,7 +186,7 @@ def _is_scalar(thing: Any) -> bool:
     return isinstance(thing, int | float) or getattr(thing, "ndim", None) == 0
 
 
-def _aligned(other: Any, index: Any, label: str) -> Any:
+def aligned(other: Any, index: Any, label: str) -> Any:
     """Rows are paired by position, which is wrong for the same labels in another order."""
     if is_pandas(other, "Series") and len(other) == len(index) and not other.index.equals(index):
         if index.is_unique and other.index.is_unique and index.isin(other.index).all():

@@ -5,11 +5,13 @@ time: the steps at which the label changes, against the steps at which it does n
 """
 
 import math
+import shlex
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcarma.data import names
+from jaxcarma.data.bands import MAX_BANDS
 from jaxcarma.data.labels import Labels
 from jaxcarma.data.ranks import median, quantile
 from jaxcarma.data.remarks import Remarks, listed, printable, quoted
@@ -138,8 +140,7 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
     ):
         message = (
             f"The values differ with {quoted(name)} ({listed(present, 5)}), but all rows are read "
-            f"as one series. Choose one, as with {option}, or fit each alone with jaxcarma many "
-            "--id."
+            f"as one series. {_remedies(name, len(present), option)}"
         )
         remarks.warn("pooled_groups", message, **values, option=option)
     elif (level := _outlying_level(column, switches, steps)) is not None or (
@@ -156,12 +157,20 @@ def _warn_of_column(name: str, column: Labels, steps: _Steps, remarks: Remarks) 
         warn_of_named_group(name, len(present), option, remarks)
 
 
+def _remedies(name: str, levels: int, option: str) -> str:
+    together = f"Fit them together with --band {shlex.quote(printable(name))}; or choose"
+    return (
+        f"{together if levels <= MAX_BANDS else 'Choose'} one, as with {option}; or fit each alone "
+        "with jaxcarma many --id."
+    )
+
+
 def warn_of_named_group(name: str, levels: int, option: str, remarks: Remarks) -> None:
     """A column called band or station names several series, whatever their values."""
     remarks.warn(
         "pooled_groups",
         f"{quoted(name)} has {levels:,} different values, but their rows are read as one series. "
-        f"Choose one, as with {option}. To fit each alone, name that column in jaxcarma many --id.",
+        f"{_remedies(name, levels, option)}",
         column=printable(name),
         levels=levels,
         option=option,

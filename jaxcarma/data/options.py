@@ -45,11 +45,15 @@ class ReadOptions:
             number from 1.
         where: Conditions such as "band=g" or "airmass<2", which a row must all meet.
         regressor: The columns of regressors, by name or by number from 1.
+        band: The column of a long table that names each row's band.
+
+    A list as ``column`` names bands that stand side by side. ``time`` and ``yerr`` are then one for
+    all, or lists too.
     """
 
-    column: str | None = None
-    time: str | None = None
-    yerr: str | None = None
+    column: Any = None
+    time: Any = None
+    yerr: Any = None
     delta: float | None = None
     transform: str | None = None
     absent: str | None = None
@@ -64,9 +68,15 @@ class ReadOptions:
     sheet: str | None = None
     where: str | Sequence[str] | None = None
     regressor: str | Sequence[str] | None = None
+    band: str | None = None
 
     def __post_init__(self) -> None:
         checked_delta(self.delta, "--delta")
+        for name in ("column", "time", "yerr"):
+            if isinstance(given := getattr(self, name), list | tuple):
+                object.__setattr__(
+                    self, name, tuple(given) if given[1:] else next(iter(given), None)
+                )
         for name, example in (("where", "band=g"), ("regressor", "temperature")):
             if (given := getattr(self, name)) is None:
                 continue
@@ -80,6 +90,16 @@ class ReadOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), choices, "--" + name.replace("_", "-"))
+
+    @property
+    def repeated(self) -> dict[str, tuple]:
+        """The options that are given once for each band."""
+        every = {"column": self.column, "time": self.time, "yerr": self.yerr}
+        return {name: given for name, given in every.items() if isinstance(given, tuple)}
+
+    @property
+    def has_bands(self) -> bool:
+        return self.band is not None or bool(self.repeated)
 
     @property
     def missing_words(self) -> list[str]:

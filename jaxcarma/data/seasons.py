@@ -59,7 +59,7 @@ class Season(NamedTuple):
 
     @property
     def given(self) -> Period:
-        return _period(self.label)
+        return as_period(self.label)
 
     def columns(self, turns: np.ndarray) -> list[np.ndarray]:
         first, power, powers = np.exp(2j * math.pi * turns), 1.0, []
@@ -70,7 +70,7 @@ class Season(NamedTuple):
         ]
 
 
-def _seconds_of(text: str) -> float:
+def seconds_of(text: str) -> float:
     found = _DURATION.fullmatch(text)
     # To pandas, MS is the start of a month.
     word = found[2].replace("MS", "mo").lower() if found else ""
@@ -83,7 +83,7 @@ def _seconds_of(text: str) -> float:
     return positive_number("A period", found[1] or 1) * size
 
 
-def _period(given: Any) -> Period:
+def as_period(given: Any) -> Period:
     if is_a(given, "astropy.units", "Quantity") or is_a(given, "astropy.time", "TimeDelta"):
         given = datetime.timedelta(seconds=float(given.to_value("s")))
     if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] in "YM":
@@ -93,7 +93,7 @@ def _period(given: Any) -> Period:
         word = next((w for w in ("D", "h", "min") if not seconds % _SECONDS[w.lower()]), "s")
         return f"{seconds / _SECONDS[word.lower()]:.12g}{word}"
     if isinstance(given, str) and not re.fullmatch(r"[\d.+-]+(e[+-]?\d+)?", given := given.strip()):
-        _seconds_of(given)
+        seconds_of(given)
         return given
     if isinstance(given, bool | np.bool_):
         raise InputError('seasons must give the periods, such as {"1D": 4}, or be "auto".')
@@ -112,7 +112,7 @@ def parse(seasons: Any) -> tuple[tuple[Period, int], ...]:
         if isinstance(period, str) and ":" in period:
             period, _, count = period.partition(":")
             count = int(count) if count.strip().isdecimal() else count
-        period = AUTO if isinstance(period, str) and period == AUTO else _period(period)
+        period = AUTO if isinstance(period, str) and period == AUTO else as_period(period)
         name = f"The number of harmonics of the season {label_of(period)}"
         count = whole_number(name, count, 1, MAX_COEFFICIENTS // 2)
         parsed[period] = max(count, parsed.get(period, 0))
@@ -137,19 +137,19 @@ def length_of(period: Period, series: Series) -> float:
             f"The season {period} is a duration, but the series' times have no known unit. Give "
             "its period as a number, in the unit of the times."
         )
-    if "business" in series.unit and _seconds_of(period) < 7 * _DAY:
+    if "business" in series.unit and seconds_of(period) < 7 * _DAY:
         raise InputError(
             f"The series skips weekends, so it cannot resolve the season {period}. For the working "
             "week give 7D, or the number 5."
         )
-    return _seconds_of(period) / unit_in_seconds(series)
+    return seconds_of(period) / unit_in_seconds(series)
 
 
 def _calendar_seconds(period: Period, series: Series) -> float:
     """Months are counted, and so is a number of intervals on a clock that stops."""
     measure = units.parse_unit(series.unit)[1] if series.origin else "none"
     if isinstance(period, str):
-        return _seconds_of(period) if measure in ("second", "business day") else 0.0
+        return seconds_of(period) if measure in ("second", "business day") else 0.0
     if measure != "second" or series.closures:
         return 0.0
     return float(f"{period * unit_in_seconds(series):.12g}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from jaxcarma.fitting import aliases
 from jaxcarma.fitting.estimates import Estimates
 from jaxcarma.fitting.plan import Sample, Search
 from jaxcarma.fitting.settings import Settings
+from jaxcarma.parameters.space import Named
 from jaxcarma.process import polynomials
-from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import cycles, diagnostics, season_advice
 from jaxcarma.report.diagnostics import Table, thinned
@@ -28,7 +29,7 @@ _MUCH = 0.2
 _LEAST_RIVAL = 0.001
 
 
-def _roots(
+def on_the_roots(
     series: Series, terms: Terms, span: float, reach: float, models: CARMA, looseness: float
 ) -> list[Finding]:
     """``looseness`` is the largest standard deviation among the roots' coordinates, and ``reach``
@@ -64,13 +65,14 @@ def several_modes(modes: list[Mode], positions: np.ndarray, sampler: str) -> lis
     return [] if share > 0.95 else [finding("several_modes", share=share)]
 
 
-def rival_periods(series: Series, drawn: Sample) -> list[Finding]:
+def rival_periods(
+    series: Series, space: Any, modes: list[Mode], positions: np.ndarray
+) -> list[Finding]:
     """A finding, if the modes put the resonance at different periods."""
-    space, modes = drawn.plan.space, drawn.plan.modes
     peaks = aliases.resonance(space, np.array([mode.position for mode in modes]))
     if (peaks.imag > -peaks.real).sum() < 2:
         return []
-    few = thinned(drawn.draws.positions, 10 * _EXAMINED)
+    few = thinned(positions, 10 * _EXAMINED)
     # Modes whose resonances overlap, such as a year's aliases, count as one.
     apart = np.abs(peaks.imag - peaks.imag[:, None]) > 0.01 * peaks.imag - peaks.real
     family = np.argmin(apart, axis=1)[nearest_mode(modes, few)]
@@ -86,13 +88,14 @@ def rival_periods(series: Series, drawn: Sample) -> list[Finding]:
     return [finding("aliases", periods=periods, weights=shares[ranked].tolist(), durations=words)]
 
 
-def _against_the_prior(search: Search, models: Model) -> list[Finding]:
-    stated, findings = search.space.in_user_units(models), []
-    for name, given in search.space.given.items():
+def against_the_prior(space: Any, values: Named) -> list[Finding]:
+    """``values`` are some of the draws."""
+    stated, findings = space.stated(values), []
+    for name, given in space.given.items():
         middle = np.median(stated[name], axis=0)
         if (np.minimum(middle - given.low, given.high - middle) < stated[name].std(axis=0)).any():
             findings.append(finding("prior_boundary", parameter=name))
-    if search.settings.noise and np.log(models.process.noise).std() > 1.5:
+    if "noise" in space and np.log(values["noise"]).std(axis=0).min() > 1.5:
         findings.append(finding("no_noise"))
     return findings
 
@@ -134,7 +137,7 @@ def on_the_model(
 ) -> list[Finding]:
     models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
     # Between aliases the roots differ widely, and each may still be well known.
-    rivals = rival_periods(series, drawn)
+    rivals = rival_periods(series, drawn.plan.space, drawn.plan.modes, drawn.draws.positions)
     own = nearest_mode(drawn.plan.modes, positions) == 0 if rivals else slice(None)
     looseness = (
         positions[own][:, drawn.plan.space.roots].std(axis=0).max(initial=0)
@@ -146,7 +149,7 @@ def on_the_model(
         *[finding("unknown_clock")] * (series.unknown_clock and follow_the_clock(terms.seasons)),
         *rivals,
         *[finding("calibrated_aliases")] * (bool(rivals) and search.settings.calibrate),
-        *_roots(series, terms, search.observations.span, reach, models.process, looseness),
-        *_against_the_prior(search, models),
+        *on_the_roots(series, terms, search.observations.span, reach, models.process, looseness),
+        *against_the_prior(search.space, models.named()),
         *_widths(series, estimates, search.settings.calibrate),
     ]

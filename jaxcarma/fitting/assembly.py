@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,11 @@ from jaxcarma.runtime.progress import Progress
 from jaxcarma.runtime.stepping import Steps
 
 
-def check_prior(settings: Settings) -> None:
-    """Each fit parses the prior for its own order. This finds a fault before any work is done."""
+def check_prior(settings: Settings, bands: bool = False) -> None:
+    """Each fit parses the prior for its own order. This finds a fault before any work is done,
+    unless the shapes depend on the number of bands."""
+    if isinstance(settings.prior, Mapping) and bands:
+        return
     order = (1, 0) if settings.order == "auto" else settings.order
     with isolated():
         any_series = Extent(100, 100.0, 1.0, Units(1.0, 1.0, 0.0))
@@ -48,7 +52,7 @@ def check_prior(settings: Settings) -> None:
         )
 
 
-def _in_user_units(space: CarmaSpace, models: Model) -> dict[str, np.ndarray]:
+def in_user_units(space: CarmaSpace, models: Any) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         stated = space.in_user_units(models)
     draws = {name: np.asarray(x, dtype=np.float64) for name, x in stated.items() if name in space}
@@ -106,16 +110,16 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
 
         def named(plan: Plan, positions: np.ndarray) -> dict[str, np.ndarray]:
             models = estimates.models_at(plan.space, positions, observations.n, key.child("mean"))
-            return _in_user_units(space, models)
+            return in_user_units(space, models)
 
         drawn = yield from run.sample(search, plan, named, key, progress)
         found = yield from estimates.from_sample(search.observations, drawn, key.child("mean"))
         observations, linear_mode, linear = yield from _regression(search.observations, drawn, key)
         errors = yield from innovations.residuals(observations, found.mode)
 
-        plain = _in_user_units(space, found.models) | linear
-        draws = _in_user_units(space, found.adjusted) | linear if settings.calibrate else plain
-        stated = _in_user_units(space, found.mode) | linear_mode
+        plain = in_user_units(space, found.models) | linear
+        draws = in_user_units(space, found.adjusted) | linear if settings.calibrate else plain
+        stated = in_user_units(space, found.mode) | linear_mode
         mode = Model.from_named({name: x[()] for name, x in stated.items()})
         table, verdict = pool.both(
             lambda: diagnostics.summarise(labelled(draws, terms), labelled(stated, terms)),

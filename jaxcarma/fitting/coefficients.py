@@ -68,7 +68,7 @@ def at_best(
 
 def target_of(observations: Observations, plan: Plan) -> Target:
     """The cheapest exact likelihood with the columns, which is the plan's own if it has one."""
-    if hasattr(plan.smooth.likelihood, "products"):
+    if hasattr(plan.smooth.likelihood, "prior"):
         return plan.smooth
     return plan.with_columns or Target(plan.space, observations.gaussian)
 

@@ -23,6 +23,7 @@ from jaxcarma.report.result import observations_of
 _COLLINEAR = 1e-7
 """The share of a column's sd that the earlier ones must leave unexplained."""
 _SPARE_VALUES = 7
+NO_COEFFICIENTS = "The prior names 'coefficients', but there are no regressors, trend or seasons."
 
 
 def _refuse(terms: Terms, column: int, partners: list[str]) -> InputError:
@@ -60,12 +61,13 @@ def _orthonormalising(columns: Float[np.ndarray, "time column"], terms: Terms) -
     return np.block([[np.ones((1, 1)), -centre @ inverse], [np.zeros((count, 1)), inverse]])
 
 
-def _with_given(fitted: Regression, prior: Any) -> Regression:
-    """A user's prior takes the place of the default's rows for the mean, or for the rest."""
+def with_given(fitted: Regression, prior: Any, groups: list[tuple[str, np.ndarray]]) -> Regression:
+    """A user's prior takes the place of the default's rows. A group is the name of a prior, and
+    the coefficients that it is for."""
     rows, values = fitted.prior_rows.copy(), fitted.prior_values.copy()
-    for name, own in zip(coefficient_priors.INTEGRATED, (slice(1), slice(1, None)), strict=True):
+    for name, own in groups:
         if isinstance(prior, Mapping) and name in prior:
-            mean, axes = coefficient_priors.normal(name, prior[name], len(values[own]))
+            mean, axes = coefficient_priors.normal(name, prior[name], len(own))
             rows[own] = np.linalg.solve(axes, fitted.basis.to_user[own])
             values[own] = np.linalg.solve(axes, mean - fitted.removed[own])
     return dataclasses.replace(fitted, prior_rows=rows, prior_values=values)
@@ -75,9 +77,7 @@ def observations_with(series: Series, terms: Terms, prior: Any = None) -> Observ
     """The first estimate is that of least squares, and the scale is its residuals' sd."""
     if not (count := len(terms.names)):
         if isinstance(prior, Mapping) and "coefficients" in prior:
-            raise InputError(
-                "The prior names 'coefficients', but there are no regressors, trend or seasons."
-            )
+            raise InputError(NO_COEFFICIENTS)
         return observations_of(series)
     used = informative(series.values, series.yerr)
     if (n := int(used.sum())) < count + _SPARE_VALUES:
@@ -102,4 +102,5 @@ def observations_with(series: Series, terms: Terms, prior: Any = None) -> Observ
     removed = transform @ estimate + centre * np.eye(count + 1)[0]
     default = np.eye(count + 1) * scale / width, -estimate / width
     fitted = Regression(Basis(columns, scale * transform), removed, *default)
-    return dataclasses.replace(plain, regression=_with_given(fitted, prior))
+    groups = [("mean", np.arange(1)), ("coefficients", np.arange(1, count + 1))]
+    return dataclasses.replace(plain, regression=with_given(fitted, prior, groups))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcarma import data
 from jaxcarma.checks import positive_number
+from jaxcarma.data.band_arrays import holds_bands
 from jaxcarma.errors import Finding, InputError, warn_of
 from jaxcarma.fitting import survey
 from jaxcarma.fitting.assembly import check_prior
@@ -66,6 +67,7 @@ def fit_many(
     *,
     times: Any = None,
     yerr: Any = None,
+    bands: Any = None,
     regressors: Any = None,
     draws: int = SURVEY_DRAWS,
     warmup: int = SURVEY_WARMUP,
@@ -83,6 +85,7 @@ def fit_many(
         order: As in `fit`; "auto" chooses for each series.
         times: One entry for each series, which may be None.
         yerr: One number for all, or one entry for each series.
+        bands: One array of labels for each series, which may be None.
         regressors: One entry for each series, which may be None; or one table for all.
         batch_size: Series that each device works on at once. It sets the working memory.
         devices: JAX devices to shard the series over; by default all of this process's. If they
@@ -93,7 +96,6 @@ def fit_many(
     chosen = from_keywords(
         "fit_many", order=order, max_p=max_p, draws=draws, warmup=warmup, **settings
     )
-    check_prior(chosen)
     if (
         isinstance(series, str | bytes | Mapping)
         or hasattr(series, "columns")
@@ -104,23 +106,24 @@ def fit_many(
         listed = list(series)
     if listed and all(np.isscalar(entry) for entry in listed):
         raise InputError("This is one series, not a list of them. Use fit.")
+    check_prior(chosen, bands is not None or any(map(holds_bands, listed)))
     if np.isscalar(delta):
         positive_number("delta", delta)
     count = len(listed)
-    deltas, clocks, errors = (
-        _one_each(*pair, count) for pair in (("delta", delta), ("times", times), ("yerr", yerr))
-    )
+    given = {"delta": delta, "times": times, "yerr": yerr, "bands": bands}
+    deltas, clocks, errors, labels = (_one_each(*pair, count) for pair in given.items())
 
     if isinstance(regressors, Mapping) or hasattr(regressors, "columns"):
         regressors = [regressors] * count
     columns = _one_each("regressors", regressors, count)
 
-    def series_of(k: int) -> data.Series:
-        return data.as_series(
+    def series_of(k: int) -> data.Series | data.BandSeries:
+        return data.as_series_or_bands(
             listed[k],
             deltas[k],
             times=clocks[k],
             yerr=errors[k],
+            bands=labels[k],
             noise=chosen.noise,
             regressors=columns[k],
         )

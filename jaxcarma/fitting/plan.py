@@ -32,6 +32,8 @@ class Search(NamedTuple):
     """The coordinates of rough local maxima of the Whittle posterior, highest first."""
     smaller: tuple[Model, ...] = ()
     """Fits of this or smaller orders, to start from."""
+    exact: Plan | None = None
+    """With the exact filter, if the search has made it."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Plan:
     inner: Plan | None = None
     with_columns: Target | None = None
     """If it has not: the method's own plan, and the likelihood that supplies what that lacks."""
+    sampler: str = ""
+    """In place of the one in the settings."""
 
     @property
     def space(self) -> Any:

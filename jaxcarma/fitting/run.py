@@ -79,15 +79,19 @@ def space_for(observations: Observations, order: tuple[int, int], settings: Sett
     space = carma_space(extent_of(observations), order, settings.parameters, prior).without(
         integrated
     )
+    return reaching_min_period(space, observations.span, settings)
+
+
+def reaching_min_period(space: Any, standard_span: float, settings: Settings) -> Any:
     if settings.min_period is None:
         return space
-    span = observations.span * observations.units.delta
+    span = standard_span * space.units.delta
     if not span / _MOST_CYCLES <= settings.min_period < span:
         raise InputError(
             f"min_period is {settings.min_period:g}, and the series spans {span:g}. It must be "
             f"shorter than that, by a factor of at most {_MOST_CYCLES:,}. Check its unit."
         )
-    highest = 2 * np.pi * observations.units.delta / settings.min_period
+    highest = 2 * np.pi * space.units.delta / settings.min_period
     return dataclasses.replace(space.reaching(highest), highest=highest)
 
 
@@ -171,11 +175,11 @@ def sample(found: Search, plan: Plan, named: Naming, key: Key, progress: Progres
     On Ctrl-C a sampler returns the draws that it has. If it has none yet, or the check is under
     way, the interrupt arrives here, and the last finished run is returned.
     """
-    settings, seconds = found.settings, 0.0
-    latest, doubt = None, "unchecked_likelihood"
+    latest, doubt, seconds = None, "unchecked_likelihood", 0.0
     try:
         while True:
             progress("Compiling", 0, 0)
+            settings = found.settings.sampled_by(plan.sampler)
             key, lengths = key.child("run"), _lengths(settings, plan, named)
             began = time.perf_counter() - compile_seconds()
             sampler = SAMPLERS[settings.sampler].run

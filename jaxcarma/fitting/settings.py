@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcarma.checks import check_order, positive_number, whole_number
-from jaxcarma.data import seasons
+from jaxcarma.data import lags, seasons
 from jaxcarma.data.terms import MAX_DEGREE
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
@@ -82,6 +82,13 @@ class Settings:
         "A period and its harmonics, such as 1D:4; or auto. Repeatable.",
         flag="season",
     )
+    reference: Any = _setting(
+        None, str, "The band that gains and lags refer to: by default the first."
+    )
+    coupling: str | None = _setting(
+        None, str, "Of bands: shared (the default), correlated, or auto for the better by BIC."
+    )
+    lags: Any = _setting(None, str, "LOW,HIGH: the range in which to search for the bands' lags.")
     calibrate: bool = _setting(False, bool, "Adjust the intervals for a driver with jumps.")
     prior: Any = _setting("default", str, "default or paper.")
     max_p: int = _count(3, 1, MAX_FITTED_ORDER, "The largest p that order selection tries.")
@@ -97,6 +104,10 @@ class Settings:
         object.__setattr__(self, "order", _checked_order(self.order))
         if self.seasons is not None:
             object.__setattr__(self, "seasons", seasons.parse(self.seasons) or None)
+        if self.lags is not None:
+            object.__setattr__(self, "lags", lags.parse(self.lags))
+        if self.coupling is not None:
+            check_choice("coupling", self.coupling, ("shared", "correlated", "auto"))
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
             if value is None and field.default is None:
@@ -110,11 +121,13 @@ class Settings:
         for name in ("draws", "warmup"):
             whole_number(f"chains x {name}", self.chains * getattr(self, name), 0, MAX_STORED_DRAWS)
         if (
-            self.order == "auto"
+            "auto" in (self.order, self.coupling)
             and isinstance(self.prior, Mapping)
             and self.prior.keys() - {"mean", "coefficients"}
         ):
-            raise InputError('A prior of your own belongs to one order: give it, not "auto".')
+            raise InputError(
+                'A prior of your own belongs to one order and coupling: give it, not "auto".'
+            )
         self._check_method()
 
     def _check_method(self) -> None:
@@ -126,7 +139,14 @@ class Settings:
                 f"{unused[0]} has no meaning for method {self.method!r}. It is for: {takers}."
             )
         if METHODS[self.method].random and SAMPLERS[self.sampler].gradients:
-            raise InputError('NUTS needs a likelihood that is not estimated. Use method="exact".')
+            raise InputError(
+                f"{self.sampler.upper()} needs a likelihood that is not estimated. Use "
+                'method="exact", or "kalman".'
+            )
+
+    def sampled_by(self, sampler: str) -> Settings:
+        """With another sampler, if one is named."""
+        return dataclasses.replace(self, sampler=sampler, method="auto") if sampler else self
 
     def unused_by(self, method: str) -> list[str]:
         """The options that were given, and that this method does not take."""
@@ -145,6 +165,8 @@ class Settings:
         record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if not isinstance(self.prior, str):
             record["prior"] = {name: _describe(stated) for name, stated in self.prior.items()}
+        record["lags"] = self.lags and list(self.lags)
+        record["reference"] = None if self.reference is None else str(self.reference)
         record["seasons"] = self.seasons and list(map(list, self.seasons))
         return record | {"order": self.order if self.order == "auto" else list(self.order)}
 

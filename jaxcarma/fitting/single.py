@@ -8,10 +8,12 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
+
 from jaxcarma import data
 from jaxcarma.errors import Finding, InputError, warn_of
-from jaxcarma.fitting import detrending, season_search, selection
-from jaxcarma.fitting.assembly import check_prior, fit_series
+from jaxcarma.fitting import detrending, dispatch, season_search, selection
+from jaxcarma.fitting.assembly import check_prior
 from jaxcarma.fitting.settings import Settings, from_keywords
 from jaxcarma.process.model import is_traced
 from jaxcarma.report import text
@@ -20,6 +22,8 @@ from jaxcarma.report.progress import progress_bar
 from jaxcarma.runtime import programs, sharding, stepping
 from jaxcarma.runtime.isolation import isolated
 from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.progress import Progress
+from jaxcarma.runtime.stepping import Steps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +31,17 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _is_dict(thing: Any) -> bool:
+    return isinstance(thing, dict)
+
+
+def _plain(thing: Any) -> Any:
+    return jax.tree.map(_plain, [*thing.values()], is_leaf=_is_dict) if _is_dict(thing) else thing
+
+
 def refuse_tracers(function: str, *arguments: Any) -> None:
-    if is_traced(arguments):
+    # A dict is flattened by its sorted keys, and the labels of bands may not be comparable.
+    if is_traced(jax.tree.map(_plain, arguments, is_leaf=_is_dict)):
         raise InputError(
             f"{function} runs on the host, so it cannot be used under jit, vmap or grad. Inside a "
             "JAX model, use jaxcarma.numpyro or jaxcarma.likelihood. For many series, use fit_many."
@@ -37,10 +50,13 @@ def refuse_tracers(function: str, *arguments: Any) -> None:
 
 def concrete_series(
     function: str, y: Any, delta: Any, closed_over: Any = None, **keywords: Any
-) -> data.Series:
+) -> Any:
+    """A `Series`; or, if the function takes ``bands``, perhaps a `BandSeries`."""
     refuse_tracers(function, y, delta, closed_over, keywords)
     with isolated():
-        return data.as_series(y, delta, **keywords)
+        return (data.as_series_or_bands if "bands" in keywords else data.as_series)(
+            y, delta, **keywords
+        )
 
 
 def _showing_settings(function: Function) -> Function:
@@ -63,7 +79,7 @@ def _announce(shown: bool, *lines: str) -> None:
 
 
 def posterior_of(
-    series: data.Series, settings: Settings, progress: bool, devices: Any
+    series: Any, settings: Settings, progress: bool, devices: Any, stop_early: bool = False
 ) -> Posterior:
     """`fit` and the command line both come here."""
     with (
@@ -71,7 +87,7 @@ def posterior_of(
         sharding.chains_over(devices, settings.chains) as checked,
         progress_bar(progress) as bar,
     ):
-        return stepping.run_alone(fit_series(series, settings, bar), checked)
+        return stepping.run_alone(dispatch.fit_either(series, settings, bar, stop_early), checked)
 
 
 @_showing_settings
@@ -82,6 +98,7 @@ def fit(
     *,
     times: Any = None,
     yerr: Any = None,
+    bands: Any = None,
     regressors: Any = None,
     progress: bool = True,
     devices: Any = None,
@@ -91,11 +108,17 @@ def fit(
 
     Args:
         y: An array or list, with NaN or a mask at holes; a pandas Series with a time index; or the
-            result of `read_series`.
+            result of `read_series`. A DataFrame or a dict holds several bands.
         delta: The sampling interval.
         order: (p, q), or "auto" for the best by BIC up to ``max_p``.
         times: Each value's time, in place of ``delta``.
         yerr: The standard deviations of known measurement errors.
+        bands: A label for each value, to fit several bands together: see docs/bands.md.
+        reference: The band with a gain of 1 and a lag of 0; by default the first.
+        coupling: "shared", the default, for one process that all the bands see; "correlated", for
+            a process in each band and correlated drivers; or "auto" for the better by BIC.
+        lags: (low, high), the range in which each band's lag is sought. A positive lag means that
+            the band follows the reference. By default there are no lags.
         regressors: Other variables, with a row for each value: a DataFrame, a dict or an array.
             Text and boolean columns become indicators.
         trend: The degree of a polynomial in time.
@@ -105,7 +128,8 @@ def fit(
             "debiased" or "debiased-subsample". docs/methods.md helps to choose.
         K: None for the exact aliased spectrum; an integer for the paper's sum over |j| <= K.
         chains: The number of chains.
-        draws: Kept from each chain; with ``ess``, the most that are.
+        draws: Kept from each chain; with ``ess``, the most that are. If neither is given, a fit
+            of bands stops at an effective sample size of 1,000.
         ess: Stop once every parameter has this effective sample size, and the chains agree.
         warmup: Steps that tune the proposals, and are dropped.
         seed: Of all the randomness.
@@ -119,7 +143,7 @@ def fit(
         min_period: The shortest period that the search and the default prior reach, in the fit's
             time unit. By default it is what the sampling can resolve.
         sampler: "mixed", which mixes independent proposals with a random walk; "random-walk", the
-            paper's; or "nuts".
+            paper's; "hmc"; or "nuts". With many parameters or lags, "mixed" runs "hmc".
         groups: The paper's G.
         subsample_size: The paper's m. By default the estimator sizes itself.
         quadrature: Whether "whittle" and "debiased" sum over quadrature nodes instead of every
@@ -130,12 +154,12 @@ def fit(
     Ctrl-C during sampling returns the draws so far, with ``complete=False``.
     """
     refuse_tracers("fit", settings)
-    check_prior(chosen := from_keywords("fit", order=order, **settings))
-    series = concrete_series(
-        "fit", y, delta, times=times, yerr=yerr, noise=chosen.noise, regressors=regressors
-    )
+    chosen = from_keywords("fit", order=order, **settings)
+    given = {"times": times, "yerr": yerr, "bands": bands, "regressors": regressors}
+    series = concrete_series("fit", y, delta, noise=chosen.noise, **given)
+    check_prior(chosen, isinstance(series, data.BandSeries))
     _announce(progress, series.describe(), *series.notes)
-    post = posterior_of(series, chosen, progress, devices)
+    post = posterior_of(series, chosen, progress, devices, stop_early="draws" not in settings)
     _announce(
         progress, f"Method: {post.method}, because {post.reason}.", *text.regression_lines(post)
     )
@@ -143,21 +167,40 @@ def fit(
     return post
 
 
-def ranking_of(series: data.Series, settings: Settings, progress: bool) -> pd.DataFrame:
+def _ranked_orders(series: data.Series, settings: Settings, bar: Progress) -> Steps[tuple]:
+    """The rows, the findings, the column that the BIC is from, and the regression's terms."""
+    dispatch.require_no_band_settings(settings)
+    key = Key(settings.seed)
+    terms = yield from season_search.terms_for(series, settings, key.child("seasons"), bar)
+    observations = detrending.observations_with(series, terms)
+    chosen = yield from selection.select(observations, settings, key.child("order"), bar)
+    rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
+    source = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
+    return rows, chosen.findings, source, terms
+
+
+def _ranked_bands(series: data.BandSeries, settings: Settings, bar: Progress) -> Steps[tuple]:
+    from jaxcarma.fitting.bands import preparation, selection
+
+    prepared = yield from preparation.prepare(series, settings, key := Key(settings.seed), bar)
+    ranking, findings = yield from selection.rank(prepared, settings, key.child("order"), bar)
+    rows = [(*r.order, r.loglik, r.bic, r.loglik, r.coupling) for r in ranking]
+    return rows, findings, "loglik", prepared.terms[0]
+
+
+def ranking_of(series: Any, settings: Settings, progress: bool) -> pd.DataFrame:
     """`select_order` and the command line both come here."""
     import pandas as pd
 
+    ranked: Any = _ranked_bands if isinstance(series, data.BandSeries) else _ranked_orders
     with programs.one_call(), progress_bar(progress) as bar:
-        key = Key(settings.seed)
-        terms = stepping.run_alone(
-            season_search.terms_for(series, settings, key.child("seasons"), bar)
-        )
-        observations, key = detrending.observations_with(series, terms), key.child("order")
-        chosen = stepping.run_alone(selection.select(observations, settings, key, bar))
-    rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
-    table = pd.DataFrame(rows, columns=["p", "q", "loglik", "bic", "gaussian_loglik"])
-    findings = [*series.findings, *chosen.findings]
-    table.attrs["bic_from"] = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
+        rows, findings, source, terms = stepping.run_alone(ranked(series, settings, bar))
+    columns = ["p", "q", "loglik", "bic", "gaussian_loglik", "coupling"]
+    table, findings = (
+        pd.DataFrame(rows, columns=columns[: len(rows[0])]),
+        [*series.findings, *findings],
+    )
+    table.attrs["bic_from"] = source
     table.attrs["regression"] = terms.describe()
     table.attrs["warnings"] = [finding.message for finding in findings]
     # As plain values, because pandas writes attrs to Parquet as JSON.
@@ -172,9 +215,13 @@ def select_order(
     *,
     times: Any = None,
     yerr: Any = None,
+    bands: Any = None,
     regressors: Any = None,
     trend: int | None = None,
     seasons: Any = None,
+    reference: Any = None,
+    coupling: str | None = None,
+    lags: Any = None,
     noise: bool = False,
     min_period: float | None = None,
     seed: int = 0,
@@ -187,19 +234,25 @@ def select_order(
     p + q + 1, and one more for noise. Where leakage distorts the Whittle maxima, it is taken from
     the Gaussian ones instead; ``attrs["bic_from"]`` names the column. With a regression both
     columns are Gaussian, with the coefficients integrated out.
+
+    With bands, both are the Gaussian maximum over every parameter and coefficient, and k counts
+    all but the means and coefficients. A further column gives the coupling: ``coupling="auto"``
+    ranks both.
     """
     settings = Settings(
         order="auto",
         max_p=max_p,
         trend=trend,
         seasons=seasons,
+        reference=reference,
+        coupling=coupling,
+        lags=lags,
         noise=noise,
         min_period=min_period,
         seed=seed,
     )
-    series = concrete_series(
-        "select_order", y, delta, times=times, yerr=yerr, noise=noise, regressors=regressors
-    )
+    given = {"times": times, "yerr": yerr, "bands": bands, "regressors": regressors}
+    series = concrete_series("select_order", y, delta, noise=noise, **given)
     _announce(progress, series.describe(), *series.notes)
     table = ranking_of(series, settings, progress)
     warn_of(Finding(**finding) for finding in table.attrs["findings"])

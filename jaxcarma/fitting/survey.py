@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from jaxcarma.checks import whole_number
-from jaxcarma.data import Series
+from jaxcarma.data import BandSeries, Series
 from jaxcarma.errors import InputError
-from jaxcarma.fitting.assembly import fit_series
+from jaxcarma.fitting.dispatch import fit_either
 from jaxcarma.fitting.settings import Settings
-from jaxcarma.report.posterior import Posterior, load
+from jaxcarma.report.loading import load
+from jaxcarma.report.posterior import Posterior
 from jaxcarma.runtime import backend, sharding, stacking, stepping
 from jaxcarma.runtime.progress import silent
 
@@ -25,7 +26,7 @@ MAX_BATCH = 256
 
 def fit_each(
     items: Iterable[Any],
-    series_of: Callable[[Any], Series],
+    series_of: Callable[[Any], Series | BandSeries],
     settings: Settings,
     batch_size: int | None = None,
     devices: Any = None,
@@ -38,7 +39,7 @@ def fit_each(
     width = whole_number("batch_size", batch_size, 1, MAX_BATCH)
 
     def fit(item: Any) -> stepping.Steps[Posterior]:
-        return (yield from fit_series(series_of(item), settings, silent))
+        return (yield from fit_either(series_of(item), settings, silent))
 
     local = sharding.local(sharding.checked_devices(devices))
     return stacking.run_stacked(fit, items, width, local)

@@ -4,10 +4,12 @@
 a `CARMA` to a log-likelihood, which works under ``jit``, ``grad``, ``hessian`` and ``vmap``. It
 is minus infinity for a model that is not stationary. The function is also a pytree: pass it to
 a jitted function as an argument, and a new series of the same length compiles nothing.
+``multiband`` does the same for several bands.
 """
 
 from jaxcarma.likelihood.estimator import difference_estimator
 from jaxcarma.likelihood.filtering.kalman_filter import kalman
+from jaxcarma.likelihood.filtering.multiband import multiband
 from jaxcarma.likelihood.filtering.time_blocks import kalman_subsampled
 from jaxcarma.likelihood.spectral.circulant import exact
 from jaxcarma.likelihood.spectral.expected_periodogram import debiased
@@ -20,6 +22,7 @@ __all__ = [
     "exact",
     "kalman",
     "kalman_subsampled",
+    "multiband",
     "subsampled",
     "whittle",
 ]

@@ -8,22 +8,26 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood.filtering import kalman_filter
+from jaxcarma.likelihood.filtering.time_blocks import BlockTerms
 from jaxcarma.likelihood.filtering.with_columns import KalmanRegression
 from jaxcarma.likelihood.regression import Regression
 from jaxcarma.likelihood.spectral import fourier
 from jaxcarma.process.full_model import Units
+from jaxcarma.runtime.arrays import padded_size
 
 _LONGEST_STRETCH = 8.0
 """Intervals that a gap shrinks to when uneven times are laid on a grid for starting values."""
-_ROUGHEST = 1e7
+ROUGHEST = 1e7
 """An error of 1e-9 in each value's term changes no posterior."""
 _LARGE_ERROR, _FEWEST_PRECISE = 10.0, 7
+_USUAL_WINDOW = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +105,7 @@ class Observations:
     @functools.cached_property
     def kalman(self) -> kalman_filter.Kalman:
         gaps = 1.0 if self.times is None else kalman_filter.gaps_before(self.times)
-        return kalman_filter.build(self.values, gaps, self.yerr, padded=True, roughest=_ROUGHEST)
+        return kalman_filter.build(self.values, gaps, self.yerr, padded=True, roughest=ROUGHEST)
 
     @functools.cached_property
     def gaussian(self) -> kalman_filter.Kalman | KalmanRegression:
@@ -117,6 +121,10 @@ class Observations:
         assert self.regression is not None
         values = self.values - u @ self.regression.basis.columns
         return replace(self, values=values, regression=self.regression.less(u))
+
+    def blocks(self, model_of: Any, length: int, overlap: int) -> BlockTerms:
+        longest = padded_size(length + overlap, _USUAL_WINDOW)
+        return BlockTerms(self.kalman, model_of, length, overlap, longest)
 
     @functools.cached_property
     def leakage(self) -> float:

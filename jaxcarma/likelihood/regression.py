@@ -61,15 +61,16 @@ def _pivots(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     return jnp.concatenate(pivots)
 
 
-def log_gain(products: Products, prior: Prior) -> Array:
-    """What integrating the coefficients out adds to the log-likelihood at u = 0."""
-    pivots = _pivots(products.matrix + prior.matrix)
-    explained = products.matrix[-1, -1] - pivots[-1]
-    return impossible_if_nan(prior.log_scale + (explained - jnp.log(pivots[:-1]).sum()) / 2)
+def log_gain(products: Products, prior: Prior, profiled: AnyArray = 0.0) -> Array:
+    """What integrating the coefficients out adds to the log-likelihood at u = 0. With ``profiled``
+    at one, it is what maximising over them adds."""
+    pivots = _pivots(products.matrix + (1 - profiled) * prior.matrix)
+    volume = prior.log_scale - jnp.log(pivots[:-1]).sum() / 2
+    return impossible_if_nan((products.matrix[-1, -1] - pivots[-1]) / 2 + (1 - profiled) * volume)
 
 
-def integrated(products: Products, prior: Prior) -> Array:
-    return impossible_if_nan(log_gain(products, prior) - products.deviance / 2)
+def integrated(products: Products, prior: Prior, profiled: AnyArray = 0.0) -> Array:
+    return impossible_if_nan(log_gain(products, prior, profiled) - products.deviance / 2)
 
 
 class Conditional(NamedTuple):
@@ -88,11 +89,14 @@ class Basis:
     """Zero at holes."""
     to_user: Float[np.ndarray, "coefficient column"]
     """From their coefficients in standard units to the user's, of which the mean is the first."""
+    padded: bool = True
 
     @property
     def width(self) -> int:
         """With the series, and padded so that nearby numbers of columns share their programs."""
         needed = len(self.columns) + 1
+        if not self.padded:
+            return needed
         return needed + -needed % 4 if needed <= 32 else padded_size(needed, 32, fine=True)
 
     @functools.cached_property

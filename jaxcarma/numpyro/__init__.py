@@ -10,12 +10,13 @@ from jaxcarma.data import as_series
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.plan import extent_of
 from jaxcarma.likelihood.observations import standardise
+from jaxcarma.numpyro.band_distribution import MultibandDistribution
 from jaxcarma.numpyro.parameter_distributions import DefaultPrior, stable_polynomial
 from jaxcarma.numpyro.series_distribution import CARMADistribution
 from jaxcarma.parameters.carma import carma_space
 from jaxcarma.process.model import is_traced
 
-__all__ = ["CARMADistribution", "default_prior", "stable_polynomial"]
+__all__ = ["CARMADistribution", "MultibandDistribution", "default_prior", "stable_polynomial"]
 
 
 def default_prior(

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxcarma.parameters import blocks, given_priors
 from jaxcarma.parameters.given_priors import Given
-from jaxcarma.parameters.space import Space
+from jaxcarma.parameters.space import Named, Space
 from jaxcarma.process.full_model import Model, Units
 from jaxcarma.process.model import CARMA
 from jaxcarma.runtime.arrays import AnyArray, pad
@@ -54,13 +54,16 @@ class CarmaSpace(Space):
         """True at the coordinates that follow the log of the series' variance."""
         return self.mask(lambda block: block.is_variance)
 
-    def model(self, position: Position) -> Model:
-        return Model.from_named(self.named(position))
+    def model_of(self, values: Named) -> Any:
+        return Model.from_named(values)
+
+    def model(self, position: Position) -> Any:
+        return self.model_of(self.named(position))
 
     def process(self, position: Position) -> CARMA:
         return self.model(position).process
 
-    def position(self, model: Model) -> np.ndarray:
+    def position(self, model: Any) -> np.ndarray:
         """NaN where the model is not stationary and invertible."""
         values = model.named()
         with np.errstate(all="ignore"):
@@ -69,9 +72,16 @@ class CarmaSpace(Space):
     def in_user_units(self, model: Model) -> dict[str, AnyArray]:
         return blocks.to_user(model, self.units).named()
 
+    def stated(self, values: Named) -> dict[str, AnyArray]:
+        """The parameters as a user's priors take them."""
+        return self.in_user_units(self.model_of(values))
+
+    def from_stated(self, stated: Named) -> Any:
+        return blocks.to_standard(Model.from_named(stated), self.units)
+
     def log_prior(self, position: Position) -> Array:
         coordinates, values = self.split(position), self.named(position)
-        stated = self.in_user_units(Model.from_named(values)) if self.given else {}
+        stated = self.stated(values) if self.given else {}
         total = excess = jnp.zeros(())
         for block in self.blocks:
             x = coordinates[block.name]
@@ -83,14 +93,15 @@ class CarmaSpace(Space):
             if block.limit < math.inf:
                 excess += (jax.nn.relu(jnp.abs(x) - block.limit) ** 2).sum()
         if "alpha" not in self.given:
-            beyond = jax.nn.relu(coordinates["alpha"][1:] - jnp.log(self.highest))
+            links = coordinates["alpha"].reshape(-1, self.order[0])[:, 1:]
+            beyond = jax.nn.relu(links - jnp.log(self.highest))
             excess += ((beyond / _WALL) ** 2).sum() / 2
         return jnp.where(self.weight > 0, total, 0) - excess
 
     def barrier(self, position: Position) -> Array:
         if not self.given:
             return jnp.zeros(())
-        stated = self.in_user_units(self.model(position))
+        stated = self.stated(self.named(position))
         walls = sum(given.barrier(stated[name]) for name, given in self.given.items())
         return jnp.where(self.weight > 0, walls, 0)
 
@@ -140,11 +151,11 @@ class CarmaSpace(Space):
         self, positions: np.ndarray, rng: np.random.Generator, names: Iterable[str] | None = None
     ) -> np.ndarray:
         """The same positions, with draws from the user's priors in place of those parameters."""
-        stated = self.in_user_units(self.model(positions))
+        stated = self.stated(self.named(positions))
         for name in self.given if names is None else names:
             if (drawn := self.given[name].sample(rng, len(positions))) is not None:
                 stated[name] = drawn
-        return self.position(blocks.to_standard(Model.from_named(stated), self.units))
+        return self.position(self.from_stated(stated))
 
     def draw(self, key: Array, batch: tuple[int, ...]) -> Array:
         """Positions from the default prior."""

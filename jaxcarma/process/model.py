@@ -26,7 +26,7 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -62,7 +62,7 @@ class CARMA:
         self, alpha: Any, beta: Any = (), sigma2: Any = 1.0, noise: Any = 0.0, mean: Any = 0.0
     ) -> None:
         given = zip(FIELDS, (alpha, beta, sigma2, noise, mean), strict=True)
-        arrays = [_as_array(name, value) for name, value in given]
+        arrays = [as_array(name, value) for name, value in given]
         vectors, scalars = [a.reshape(a.shape or 1) for a in arrays[:2]], arrays[2:]
         check_order(vectors[0].shape[-1], vectors[1].shape[-1])
         _check_values(vectors[0], *scalars[:2])

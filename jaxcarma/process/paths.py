@@ -16,7 +16,7 @@ def square_root(variance: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
 
 
-def _correlate(covariance: Array, normals: Array) -> Array:
+def correlate(covariance: Array, normals: Array) -> Array:
     """The Cholesky factor times ``normals``. Axes: (state, state, gap) and (state, gap).
 
     A pivot that is lost in rounding belongs to a state that the earlier ones determine. A library
@@ -50,6 +50,11 @@ def _in_parallel(change: Array, shocks: Array) -> Array:
     return lax.associative_scan(join, (change, shocks[:, None]), axis=2)[1][:, 0]
 
 
+def propagate(change: Array, shocks: Array, parallel: bool) -> Array:
+    """The states, (state, time), that these shocks give from a start of zero."""
+    return (_in_parallel if parallel else _in_sequence)(change, shocks)
+
+
 def gaussian_path(model: CARMA, gaps: Array, normals: Array, parallel: bool = False) -> Array:
     """The process about its mean and without its noise, from normals of shape (p, n).
 
@@ -58,6 +63,5 @@ def gaussian_path(model: CARMA, gaps: Array, normals: Array, parallel: bool = Fa
     """
     rates, observation = ladder(model)
     change, covariance = transition(rates, jnp.atleast_1d(gaps))
-    shocks = _correlate(covariance, normals).at[:, 0].set(normals[:, 0])
-    states = (_in_parallel if parallel else _in_sequence)(change, shocks)
-    return (observation[:, None] * states).sum(axis=0)
+    shocks = correlate(covariance, normals).at[:, 0].set(normals[:, 0])
+    return (observation[:, None] * propagate(change, shocks, parallel)).sum(axis=0)

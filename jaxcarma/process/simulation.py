@@ -15,8 +15,10 @@ from jax import Array, lax
 from jaxcarma.checks import positive_number, whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.process import polynomials, state_space
+from jaxcarma.process.bands import Bands, SharedCARMA
 from jaxcarma.process.drivers import Brownian, Driver, GridDriver, JumpDriver
 from jaxcarma.process.model import CARMA, check_single, is_traced, ladder
+from jaxcarma.process.uneven_simulation import simulate_at
 from jaxcarma.runtime.programs import Program, sequential_program
 
 MAX_LENGTH = 200_000_000
@@ -151,25 +153,52 @@ def _stationary_state(driver: Driver, model: CARMA, rates: np.ndarray, rng: Any)
         state, past = states[-1], step
 
 
+def _at_times(model: Any, times: Any, bands: Any, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    if isinstance(model, Bands):
+        return simulate_at(model, times, bands, rng)
+    check_single(model)
+    if bands is not None:
+        raise InputError("bands needs a jaxcarma.SharedCARMA or CorrelatedCARMA as the model.")
+    alone = SharedCARMA(
+        model.alpha, model.beta, model.sigma2, gain=[1.0], mean=model.mean, noise=model.noise
+    )
+    return simulate_at(alone, times, None, rng)[:, 0]
+
+
 def simulate(
-    model: CARMA,
-    n: int,
+    model: Any,
+    n: int | None = None,
     delta: float = 1.0,
     driver: Driver | None = None,
     seed: int = 0,
     *,
+    times: Any = None,
+    bands: Any = None,
     return_increments: bool = False,
 ) -> Any:
     """``n`` values of the stationary process, ``delta`` apart, with the model's mean and noise.
 
     The default driver is Brownian motion. With ``return_increments``, the result is a pair: the
     series, and the driver's n - 1 increments between its values.
+
+    ``times``, in any order, may take the place of ``n`` and ``delta``. A `SharedCARMA` or a
+    `CorrelatedCARMA` gives an array (time, band); or one value at each time, if ``bands`` has
+    each one's place on the band axis. These take only the Brownian driver.
     """
+    if is_traced(model):
+        raise InputError("simulate runs on the host; under jit, use CARMADistribution.sample.")
+    if (n is None) == (times is None) or (times is not None and delta != 1.0):
+        raise InputError("Give either n and delta, or times; not both or neither.")
+    if times is not None or bands is not None or isinstance(model, Bands):
+        if return_increments or not (driver is None or isinstance(driver, Brownian)):
+            raise InputError("With times or bands the driver is Brownian, and is not returned.")
+        if times is None:
+            times = np.arange(whole_number("n", n, 1, MAX_LENGTH)) * positive_number("delta", delta)
+        return _at_times(model, times, bands, seed)
     check_single(model)
     n, delta = whole_number("n", n, 1, MAX_LENGTH), positive_number("delta", delta)
     driver = Brownian() if driver is None else driver
-    if is_traced(model):
-        raise InputError("simulate runs on the host; under jit, use CARMADistribution.sample.")
     if not isinstance(driver, Driver):
         raise InputError(f"driver must be like jaxcarma.drivers.Gamma(), but it is {driver!r}.")
     if isinstance(driver, JumpDriver) and driver.rate * delta * n > MAX_JUMPS:

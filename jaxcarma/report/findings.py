@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcarma.data.remarks import quoted
 from jaxcarma.errors import Finding
 
 ENOUGH_ESS, HIGHEST_RHAT = 400, 1.01
@@ -96,6 +97,39 @@ def _unused_option(method: str, options: list[str]) -> str:
         f'The method that ran, "{method}", makes no use of {" or ".join(options)}. To use what '
         'you gave, name a method that takes it: "subsample", or "kalman-subsample" if the series '
         "is irregular."
+    )
+
+
+def _little_overlap(band: Any, reference: Any, share: float, lags: bool) -> str:
+    pair = f"{quoted(band)} and {quoted(reference)}"
+    if not lags:
+        return (
+            f"The bands {pair} are hardly ever observed at nearly the same time, so what links them "
+            "rests on the model's long memory. Treat it as rough."
+        )
+    return (
+        f"{share:.0%} of the draws put the lag of {quoted(band)} where the bands {pair} hardly "
+        "overlap, as in the gaps between seasons. Little can contradict a lag there, so it may be "
+        "false. Narrow lags to the range that the sampling can test."
+    )
+
+
+def _lag_peaks(
+    band: Any, reference: Any, lags: list[float], weights: list[float], durations: list[str]
+) -> str:
+    rivals = ", ".join(f"{words} ({x:.0%})" for words, x in zip(durations, weights, strict=True))
+    return (
+        f"The lag of {quoted(band)} behind {quoted(reference)} has several peaks, with these shares "
+        f"of the draws: {rivals}. Its mean and sd mix them: look at its marginal."
+    )
+
+
+def _coupling_misfit(shared: bool, lags: bool, noise: bool) -> str:
+    remedies = ["lags=(low, high)"] * (not lags) + ['coupling="correlated"'] * shared
+    remedies += ["noise=True"] * (not noise) + ["a higher order"]
+    return (
+        "The bands are not related as the model has it, so its intervals may not hold. Try "
+        f"{', or '.join(remedies)}."
     )
 
 
@@ -215,6 +249,18 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "The residuals' tails suggest infinite variance (tail index {tail_index:.1f}), for which "
         "neither the posterior nor its calibration holds. Look for outliers, or transform the "
         "series."
+    ),
+    # Several bands.
+    "little_overlap": _little_overlap,
+    "lag_peaks": _lag_peaks,
+    "lag_at_limit": (
+        "The lag of {band!r} reaches the end of its range, {duration}, so the range decides its "
+        "interval. Widen lags; if it fills any range, these data do not fix it."
+    ),
+    "coupling_misfit": _coupling_misfit,
+    "rounding_error": (
+        "The bands are so smooth that rounding may move the log-likelihood by {error:.1g}, and the "
+        "posterior with it. Give yerr, fit noise=True, or sample them less finely."
     ),
     # A forecast.
     "forecast_start": (

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcarma._version import __version__
-from jaxcarma.data import Series
+from jaxcarma.data import BandSeries, Series
 from jaxcarma.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,8 +19,11 @@ Row = dict[str, Any]
 _VERSION = 1
 
 
-def fingerprint(series: Series, record: dict[str, Any]) -> str:
+def fingerprint(series: Series | BandSeries, record: dict[str, Any]) -> str:
     """It changes with the data, the settings or the release, so no stale result is reused."""
+    if isinstance(series, BandSeries):
+        each = [(label, fingerprint(one, record)) for label, one in series.items()]
+        return hashlib.sha256(json.dumps(each).encode()).hexdigest()
     facts = [record, series.delta, series.unit, series.warnings, __version__]
     facts += [series.start, series.origin, series.timezone]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
@@ -35,6 +38,7 @@ def fingerprint(series: Series, record: dict[str, Any]) -> str:
 def summary_row(post: Result) -> Row:
     row: Row = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     row |= {"p": post.order[0], "q": post.order[1], "method": post.method}
+    row |= {name: getattr(post, name) for name in ("coupling", "reference") if post.bands}
     for name, numbers in post._table.items():
         row |= {f"{name}_{column}": value for column, value in numbers.items()}
     codes = " ".join(finding.code for finding in post.findings)

@@ -54,7 +54,11 @@ def _from_format_2(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"series": series, "terms": NO_TERMS, "since_fit": {}}
 
 
-_STEPS = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(record: dict[str, Any]) -> dict[str, Any]:
+    return record | {"bands": None}
+
+
+_STEPS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
 """From each version to the next."""
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,24 +18,27 @@ from jaxcarma.report.result import Result
 DRAWS, MAX_NUMBERS = 1000, 200_000_000
 
 
-def with_fewer_draws(post: Result, count: int) -> Result:
+def with_fewer_draws(post: Any, count: int) -> Any:
     """Evenly spaced in each chain, and about ``count`` in all."""
-    chains, draws = post.draws["sigma2"].shape
+    chains, draws = post.draws["sigma2"].shape[:2]
     rows = np.linspace(0, draws - 1, min(max(count // chains, 1), draws)).astype(int)
     groups = {
         name: {key: x[:, rows] for key, x in getattr(post, name).items()}
         for name in ("draws", "uncalibrated_draws", "stats")
     }
-    return dataclasses.replace(post, **groups)  # type: ignore[arg-type]
+    return dataclasses.replace(post, **groups)
+
+
+def every_draw(post: Result) -> dict[str, np.ndarray]:
+    """On one axis, if a number for each of them and each value is not too much."""
+    count = math.prod(post.draws["sigma2"].shape[:2])
+    whole_number("log_likelihood x the number of values", count * post.series.n, 1, MAX_NUMBERS)
+    return {name: x.reshape(count, *x.shape[2:]) for name, x in post.draws.items()}
 
 
 def log_likelihoods(post: Result) -> Float[np.ndarray, "chain draw value"]:
     """Of each observed value, given the draw and all the other values, earlier and later."""
-    chains, draws = post.draws["sigma2"].shape
-    whole_number(
-        "log_likelihood x the number of values", chains * draws * post.series.n, 1, MAX_NUMBERS
-    )
-    flat = {name: x.reshape(chains * draws, *x.shape[2:]) for name, x in post.draws.items()}
-    both = given(post, post.series, Model.from_named(flat))
+    both = given(post, post.series, Model.from_named(every_draw(post)))
     logs = conditioning.left_out(both, np.flatnonzero(~np.isnan(post.series.values)))
-    return logs.reshape(chains, draws, -1) - math.log(both.observations.units.scale)
+    logs -= math.log(both.observations.units.scale)
+    return logs.reshape(*post.draws["sigma2"].shape, -1)

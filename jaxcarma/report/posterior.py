@@ -46,6 +46,7 @@ class Posterior(Result):
         seconds: "setup", "compile" and "sampling", which includes the warm-up.
         complete: False if the run was interrupted.
         series: The data.
+        bands: Empty, unless this is a `MultibandPosterior`.
         settings: The arguments of the fit, with its seed.
         stats: The sampler's statistics, each (chain, draw).
         details: Sizes that the method chose, and errors that it measured. Keys may change.
@@ -64,7 +65,7 @@ class Posterior(Result):
         """
         import pandas as pd
 
-        table = pd.DataFrame(self._scales)
+        table = pd.DataFrame(self._by_band(self._each_process, lambda one: one._scales))
         table.attrs["unit"] = self.series.unit
         return table
 
@@ -77,7 +78,7 @@ class Posterior(Result):
         95% intervals. With dates, t counts from a midnight, a Monday and a 1 January."""
         import pandas as pd
 
-        return pd.DataFrame(components.harmonics(self))
+        return pd.DataFrame(self._by_band(self._each_band, components.harmonics))
 
     def forecast(
         self, steps: int, *, regressors: Any = None, draws: int = 100, noise: bool = True
@@ -149,7 +150,10 @@ class Posterior(Result):
             return storage.to_arviz(self)
         count = pointwise.DRAWS if log_likelihood is True else log_likelihood
         few = pointwise.with_fewer_draws(self, whole_number("log_likelihood", count, 1))
-        return storage.to_arviz(few, pointwise.log_likelihoods(few))
+        return storage.to_arviz(few, few._log_likelihoods())
+
+    def _log_likelihoods(self) -> np.ndarray:
+        return pointwise.log_likelihoods(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, atomically, that `jaxcarma.load` and ArviZ open."""
@@ -160,8 +164,3 @@ class Posterior(Result):
 
     def _repr_html_(self) -> str:
         return text.as_html(self)
-
-
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """A posterior that `Posterior.save` wrote."""
-    return Posterior(**storage.read(path))

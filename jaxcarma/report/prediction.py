@@ -122,15 +122,18 @@ class _Question(NamedTuple):
     columns: np.ndarray | None
 
 
-def _question(post: Result, models: Model, times: Any, regressors: Any) -> _Question:
-    series = post.series
+def asked(series: Series, times: Any, regressors: Any) -> tuple[np.ndarray, Any]:
+    """The model times, which by default are the series' own, and the regressors' values there."""
     if times is not None and np.size(times) == 0:
         raise InputError("times is empty.")
     if times is None and regressors is None:
-        times, known = series.model_times(), series.regressors and series.regressors.values
-    else:
-        times = series.model_times() if times is None else series.locate(times)
-        known = continuation.regressors_for(series, times, regressors)
+        return series.model_times(), series.regressors and series.regressors.values
+    times = series.model_times() if times is None else series.locate(times)
+    return times, continuation.regressors_for(series, times, regressors)
+
+
+def _question(post: Result, models: Model, times: Any, regressors: Any) -> _Question:
+    times, known = asked(series := post.series, times, regressors)
     series = remembered(post, models) if times.min() >= series.end else series
     standard, both = (times - series.start) / series.delta, given(post, series, models)
     # Far from zero, the rounding of a time can exceed what counts as being on the grid.
@@ -150,11 +153,13 @@ def predict(
     return Prediction(question.times, mean, np.sqrt(variance), post.series)
 
 
+def check_paths(count: int, length: int) -> None:
+    total = whole_number("count", count, 1) * length
+    whole_number("count x the number of times", total, 0, MAX_PATH_VALUES)
+
+
 def paths(post: Result, times: Any, count: int, seed: int, regressors: Any) -> np.ndarray:
-    asked = len(post.series.values) if times is None else np.size(times)
-    whole_number(
-        "count x the number of times", whole_number("count", count, 1) * asked, 0, MAX_PATH_VALUES
-    )
+    check_paths(count, len(post.series.values) if times is None else np.size(times))
     models = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], post._models(count))
     question = _question(post, models, times, regressors)
     rng, units = (

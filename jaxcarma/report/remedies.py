@@ -15,6 +15,7 @@ _CAUSES = {
     "errors_unused": "the unused errors",
     "tick_size": "the tick size",
     "stale_prices": "the prices that stand still",
+    "coupling_misfit": "the coupling of the bands",
     "residual_sd": "the residuals' sd",
     "cycle": "the cycle",
     "infinite_variance": "the outliers",
@@ -23,8 +24,9 @@ _CAUSES = {
 _REJECTIONS = _CAUSES.keys() - {"possible_missing_code"} | {"correlated_residuals"}
 _SURPLUS = {"slow_ridge", "fast_root", "cancelling_roots", "loose_root"}
 """Signs of too high an order."""
-_FIRST = ["incomplete", "failed_check", "unchecked_likelihood"]
-_THEN = ["aliases", "unsafe_method", "noisy_estimator", "prior_boundary", "near_unit_root"]
+_FIRST = ["incomplete", "failed_check", "unchecked_likelihood", "rounding_error"]
+_THEN = ["little_overlap", "lag_peaks", "lag_at_limit", "aliases"]
+_THEN += ["unsafe_method", "noisy_estimator", "prior_boundary", "near_unit_root"]
 
 
 class Fitted(NamedTuple):

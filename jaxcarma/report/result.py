@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,6 +62,27 @@ class Result:
     @property
     def coefficient_names(self) -> list[str]:
         return self._terms.names
+
+    @property
+    def bands(self) -> list[Any]:
+        return []
+
+    @property
+    def _each_band(self) -> dict[Any, Result]:
+        """By label, as a fit of one series would describe it. One series has the label None."""
+        return {None: self}
+
+    @property
+    def _each_process(self) -> dict[Any, Result]:
+        return {None: self}
+
+    @staticmethod
+    def _by_band(each: dict[Any, Result], rows_of: Callable[[Result], list[dict]]) -> list[dict]:
+        return [
+            ({} if label is None else {"band": label}) | row
+            for label, one in each.items()
+            for row in rows_of(one)
+        ]
 
     @functools.cached_property
     def _process_alone(self) -> Result:

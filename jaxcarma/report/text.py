@@ -6,8 +6,12 @@ import dataclasses
 import html
 import math
 import textwrap
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxcarma.data import Series
 from jaxcarma.data.seasons import clock_of
 from jaxcarma.report import components
 from jaxcarma.report.diagnostics import COLUMNS, Table
@@ -39,7 +43,7 @@ def aligned(rows: list[list[str]]) -> str:
 
 
 def _interval(middle: float, low: float, high: float, unit: str = "") -> str:
-    sd = (min(high, 2 * middle) - low) / 4
+    sd = (min(high, 2 * middle) - low if low > 0 else high - low) / 4
 
     def spelt(value: float) -> str:
         text = _number(value, sd)
@@ -48,18 +52,41 @@ def _interval(middle: float, low: float, high: float, unit: str = "") -> str:
     return f"{spelt(middle)}{unit} ({spelt(low)} to {spelt(high)})"
 
 
+def _duration(series: Series, levels: Sequence[float], size: float | None = None) -> str:
+    """A median and an interval, in the unit that suits ``size``: by default, the median."""
+    factor, word = series.natural_unit(levels[0] if size is None else size)
+    middle, low, high = (factor * x for x in levels)
+    plural = _interval(middle, low, high).partition(" ")[0] != "1"
+    return _interval(middle, low, high, f" {word}{'s' * plural}" if series.unit else "")
+
+
 def _scale_rows(post: Result) -> list[list[str]]:
     def duration(row: dict[str, float], what: str) -> str:
-        if math.isinf(row[what]):
-            return "none"
-        factor, word = post.series.natural_unit(row[what])
-        middle, low, high = (factor * row[what + end] for end in ("", "_low", "_high"))
-        plural = _interval(middle, low, high).partition(" ")[0] != "1"
-        return _interval(middle, low, high, f" {word}{'s' * plural}" if post.series.unit else "")
+        levels = [row[what + end] for end in ("", "_low", "_high")]
+        return "none" if math.isinf(row[what]) else _duration(post.series, levels)
 
     header = ["root", "time scale (95%)", "period (95%)"]
     rows = enumerate(post._scales, 1)
     return [header] + [[str(k), duration(r, "time_scale"), duration(r, "period")] for k, r in rows]
+
+
+def _band_rows(post: Any) -> list[list[str]]:
+    rows = [["band", "values", "process sd (95%)", *["lag (95%)"] * ("lag" in post.draws)]]
+    for b, (label, one) in enumerate(post._each_band.items()):
+        rows.append([str(label), f"{one.series.n:,}", _interval(*one._process_sd.values())])
+        if "lag" in post.draws:
+            levels = np.quantile(post.draws["lag"][..., b], [0.5, 0.025, 0.975]).tolist()
+            size = max(map(abs, levels))
+            rows[-1].append(_duration(one.series, levels, size) if size else "reference")
+    return rows
+
+
+def _of_each(each: dict[Any, Result], rows_of: Callable[[Result], list]) -> list[list[str]]:
+    """Their tables as one, with a first column for the band if there are labels."""
+    tables = {label: rows_of(one) for label, one in each.items()}
+    if None in tables or not (first := next(iter(tables.values()))):
+        return tables.get(None, [])
+    return [["band", *first[0]], *([str(k), *row] for k, x in tables.items() for row in x[1:])]
 
 
 def _season_rows(post: Result) -> list[list[str]]:
@@ -85,18 +112,26 @@ def regression_lines(post: Result) -> list[str]:
     return lines + [f"The series was searched for seasons, and {outcome}."] * found
 
 
-def _process_sd(post: Result) -> str:
-    middle, low, high = post._process_sd.values()
-    return f"Process sd (95%): {_interval(middle, low, high)}"
+def _parts(post: Result) -> list[Any]:
+    """What follows the heading: tables, as lists of rows, and lines of text."""
+    sd = None if post.bands else f"Process sd (95%): {_interval(*post._process_sd.values())}"
+    seasons, scales = (
+        _of_each(post._each_band, _season_rows),
+        _of_each(post._each_process, _scale_rows),
+    )
+    return [x for x in (parameter_rows(post._table), seasons, sd or _band_rows(post), scales) if x]
 
 
-def _heading(post: Result) -> list[str]:
-    chains, draws = post.draws["sigma2"].shape
+def _heading(post: Any) -> list[str]:
+    chains, draws = post.draws["sigma2"].shape[:2]
     states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
     if added := post._since_fit.get("count"):
         states.append(f", from before the last {added:,} values")
+    kind = f"{post.coupling.capitalize()} CARMA" if post.bands else "CARMA"
+    relative = post.draws.keys() & {"gain", "lag"}
     return [
-        f"CARMA({post.order[0]},{post.order[1]}) for {post.series.describe()}",
+        f"{kind}({post.order[0]},{post.order[1]}) for {post.series.describe()}",
+        *([f"The reference band is {post.reference}."] if relative else []),
         *regression_lines(post),
         f"Method: {post.method}, because {post.reason}.",
         f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws{''.join(states)}",
@@ -104,9 +139,8 @@ def _heading(post: Result) -> list[str]:
 
 
 def as_text(post: Result, warnings: bool = True) -> str:
-    parts = ["\n".join(_heading(post)), aligned(parameter_rows(post._table))]
-    parts += [aligned(rows) for rows in [_season_rows(post)] if rows]
-    parts += [_process_sd(post), aligned(_scale_rows(post)), textwrap.fill(post.verdict, _WIDTH)]
+    parts = [x if isinstance(x, str) else aligned(x) for x in _parts(post)]
+    parts = ["\n".join(_heading(post)), *parts, textwrap.fill(post.verdict, _WIDTH)]
     shown = [w for w in post.warnings if warnings and w not in post.verdict]
     return "\n\n".join(parts + [textwrap.fill(f"Warning: {w}", _WIDTH) for w in shown])
 
@@ -121,11 +155,8 @@ def html_table(rows: list[list[str]]) -> str:
 def as_html(post: Result) -> str:
     title, *rest = map(html.escape, _heading(post))
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>"]
-    parts += [
-        html_table(rows) for rows in (parameter_rows(post._table), _season_rows(post)) if rows
-    ]
-    parts += [f"<p>{_process_sd(post)}</p>"]
-    parts += [html_table(_scale_rows(post)), f"<p>{html.escape(post.verdict)}</p>"]
+    parts += [f"<p>{x}</p>" if isinstance(x, str) else html_table(x) for x in _parts(post)]
+    parts += [f"<p>{html.escape(post.verdict)}</p>"]
     parts += [
         f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in post.warnings if w not in post.verdict
     ]
@@ -154,8 +185,12 @@ def as_json(post: Result) -> dict[str, Any]:
         "seconds",
     )
     series = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
-    tables: dict[str, Any] = {"parameters": post._table, "time_scales": post._scales}
-    tables["process_sd"] = post._process_sd
-    tables |= {"coefficient_names": post.coefficient_names, "seasons": components.harmonics(post)}
+    tables: dict[str, Any] = {"parameters": post._table, "bands": post.bands}
+    tables["time_scales"] = post._by_band(post._each_process, lambda one: one._scales)
+    sds = post._by_band(post._each_band, lambda one: [one._process_sd])
+    tables["process_sd"] = sds if post.bands else sds[0]
+    tables |= {name: getattr(post, name) for name in ("coupling", "reference") if post.bands}
+    tables["coefficient_names"] = post.coefficient_names
+    tables["seasons"] = post._by_band(post._each_band, components.harmonics)
     tables["findings"] = [dataclasses.asdict(finding) for finding in post.findings]
     return finite({name: getattr(post, name) for name in names} | series | tables)

@@ -26,5 +26,6 @@ class Sampler(NamedTuple):
 SAMPLERS = {
     "mixed": Sampler("metropolis:mixed", SWEEP),
     "random-walk": Sampler("metropolis:random_walk"),
+    "hmc": Sampler("hmc:hmc", SWEEP, gradients=True),
     "nuts": Sampler("hamiltonian:nuts", gradients=True),
 }

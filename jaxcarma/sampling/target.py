@@ -64,8 +64,15 @@ class Target:
     likelihood: Likelihood
     correction: Callable[[Position], Scalar] | None = None
     """Added to the log-likelihood."""
+    lines: tuple[Any, ...] = ()
+    """Each `Line` along which the density may have many peaks."""
 
     num_auxiliary = 0
+
+    def held_at(self, position: Position) -> Target:
+        """For positions that differ from this one only off the lines, where it may be faster."""
+        likelihood: Any = self.likelihood
+        return dataclasses.replace(self, likelihood=likelihood.held_at(self.space.model(position)))
 
     def log_density(self, position: Position) -> Scalar:
         value = self.likelihood(self.space.model(position)) + self.space.log_prior(position)

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from process.harness import REFERENCE, evaluate, quick, second_order, widened
 
 import jaxcarma as jc
-from jaxcarma.likelihood.filtering import forms, kalman_filter, layout, steady
-from jaxcarma.likelihood.filtering.deviance import deviances
+from jaxcarma.likelihood.filtering import forms, layout, steady
 from jaxcarma.likelihood.filtering.smoother import smooth
 from jaxcarma.runtime import backend
 
@@ -226,23 +225,6 @@ def test_models_and_series_share_lanes_under_nested_vmap():
     )
     expected = [[oracles.dense_log_density(model, *one) for model in models] for one in series]
     np.testing.assert_allclose(found.reshape(2, 6), expected, rtol=1e-9)
-
-
-def test_each_value_may_have_an_observation_row_of_its_own():
-    rng = np.random.default_rng(0)
-    model, gains = random_model(rng, 2), rng.uniform(-2, 2, 209)
-    times, y, yerr = untidy_series(rng, model)
-    data = jc.likelihood.kalman(gains * (y - model.mean), times=times, yerr=abs(gains) * yerr)
-
-    def deviance(data, model):
-        system = kalman_filter.system_of(model)
-        rows = np.pad(gains, (0, 47))[None, :, None] * system.row
-        system = system._replace(mean=0 * system.mean)
-        return deviances(system, data.in_lanes()._replace(rows=rows), data.options)[0, 0]
-
-    expected = oracles.dense_log_density(model, times, y, yerr)
-    expected -= np.log(abs(gains[~np.isnan(y)])).sum()
-    assert -quick(deviance)(data, model) / 2 == pytest.approx(expected, abs=1e-8)
 
 
 def test_blocks_of_time_add_up_to_the_density_and_have_its_derivatives():

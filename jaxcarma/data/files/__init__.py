@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxcarma.data.options import ReadOptions
 from jaxcarma.data.remarks import counted, printable
@@ -12,19 +13,28 @@ from jaxcarma.errors import InputError
 _DEFAULTS = ReadOptions()
 
 
-def read_series(
-    path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS, *, noise: bool = False
-) -> Series:
-    """Read one series from a table in any of the formats that docs/input.md lists.
+def _reader(paths: list[Path], options: ReadOptions, id_column: str | None = None) -> Any:
+    from jaxcarma.data.files.bands import BandReader
+    from jaxcarma.data.files.reader import Reader
+
+    if not paths:
+        raise InputError("The list of files is empty.")
+    if options.has_bands or len(paths) > 1:
+        return BandReader(paths, options, id_column)
+    return Reader(paths[0], options, id_column)
+
+
+def read_series(path: Any, options: ReadOptions = _DEFAULTS, *, noise: bool = False) -> Any:
+    """Read a `Series` from a table in any of the formats that docs/input.md lists. A list of files,
+    or options that name bands, give a `BandSeries`.
 
     `noise` says that the model has white noise. With that or with errors, times may repeat.
 
     Raises:
         InputError: If the file cannot be used, or is ambiguous in a way that an option settles.
     """
-    from jaxcarma.data.files.reader import Reader
-
-    return Reader(Path(path).expanduser(), options).series(noise=noise)
+    paths = path if isinstance(path, list | tuple) else [path]
+    return _reader([Path(one).expanduser() for one in paths], options).series(noise=noise)
 
 
 def read_many(
@@ -39,9 +49,7 @@ def read_many(
     Raises:
         InputError: At the call, for a fault of the whole file such as a missing column.
     """
-    from jaxcarma.data.files.reader import Reader
-
-    reader = Reader(Path(path).expanduser(), options, id_column)
+    reader = _reader([Path(path).expanduser()], options, id_column)
 
     def each() -> Iterator[tuple[str, Series | InputError]]:
         for key, rows in reader.groups.items():

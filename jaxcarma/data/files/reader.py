@@ -74,6 +74,11 @@ class Reader:
             self.groups = _group(table.columns[key], self._kept)
             # Times are in order only within one series.
             typical = max(self.groups.values(), key=len)
+        self._bands = None
+        if options.band is not None:
+            band = names.find_name(table.names, options.band, "--band")
+            self._bands, fixed = table.columns[band], fixed | {band}
+            typical = max(_group(self._bands, typical).values(), key=len)
         sample = table if typical is None else table.take(typical)
         others = [names.find_name(table.names, x, "--regressor") for x in options.regressor or ()]
         self._roles = roles = assign_roles(sample, options, key, fixed | set(others), remarks)
@@ -92,6 +97,24 @@ class Reader:
         self._warn_of_table(
             sample, self._numbers.values[slice(None) if typical is None else typical]
         )
+
+    @property
+    def name(self) -> str:
+        """That of the column of values."""
+        return self._table.names[self._roles.value] or names.numbered(self._roles.value)
+
+    def bands(self, rows: np.ndarray | None = None) -> dict[str, np.ndarray | None]:
+        """The rows of each band among these. Without a column of bands, all are under ""."""
+        if self._bands is None:
+            return {"": rows}
+        each: dict = _group(self._bands, self._kept if rows is None else rows)
+        unnamed = each.pop("", np.zeros(0, int))
+        if len(lost := unnamed[~np.isnan(self._numbers.values[unnamed])]):
+            raise InputError(
+                f"The band is empty in {counted(len(lost), 'row')} with a value, from data row "
+                f"{lost[0] + 1}. Give each a band, or leave them out with --where."
+            )
+        return each
 
     def _observed(self, rows: np.ndarray | None, remarks: Remarks) -> tuple[np.ndarray, Any]:
         """The values, and which rows of the table they stand for."""
@@ -147,10 +170,9 @@ class Reader:
         rules = Rules(
             options.delta, options.duplicates, weekends, True, rows, noise and not options.transform
         )
-        name = self._table.names[self._roles.value] or names.numbered(self._roles.value)
         labels = {key: Labels(one.codes[which], one.levels) for key, one in self._labels.items()}
         series = assemble(
-            values, times, yerr, name, rules, remarks, labels, self._regressors_of(which)
+            values, times, yerr, self.name, rules, remarks, labels, self._regressors_of(which)
         )
         if options.transform is not None:
             # Weekends that the user keeps on the clock must not leave it as closures.

@@ -39,7 +39,7 @@ def _filtered(search: Search, plan: Plan, key: Key) -> Steps[Plan]:
     why = (
         plan.fallback or "subsampling in time was tried, and the coefficients' law varies too much"
     )
-    full = yield from kalman.build(search, "kalman", key)
+    full = search.exact or (yield from kalman.build(search, "kalman", key))
     return dataclasses.replace(full, reason=plan.reason, fallback=why)
 
 

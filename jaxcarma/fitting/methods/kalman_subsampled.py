@@ -37,7 +37,6 @@ from jaxcarma.sampling.target import EstimatedTarget, log_likelihoods
 
 _SHORTEST_OVERLAP, _SHORTEST_BLOCK, _MOST_GROUPS = 32, 96, 4096
 _FEWEST_GROUPS = 2 * sizing.CHUNK
-_USUAL_WINDOW = 1024
 _WORTHWHILE = 0.4
 """The share of the filter's work above which "auto" would rather not subsample."""
 _MOST_RESIZES = 2
@@ -72,8 +71,7 @@ def _terms(observations: Observations, space: Any, settings: Settings, overlap: 
         length = min(length, max(n // _FEWEST_GROUPS, 1))
     else:
         length = math.ceil(n / whole_number("groups", settings.groups, 2, n))
-    longest = padded_size(length + overlap, _USUAL_WINDOW)
-    return BlockTerms(observations.kalman, subsampled.ModelOf(space), length, overlap, longest)
+    return observations.blocks(subsampled.ModelOf(space), length, overlap)
 
 
 def _each_group(terms: BlockTerms, firsts: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -152,6 +150,11 @@ def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> S
 
 def build(search: Search, name: str, key: Key) -> Steps[Plan]:
     plan = (yield from modes.in_time_domain(search, search.observations.kalman, key)).plan(name)
+    return (yield from from_modes(search, plan, key))
+
+
+def from_modes(search: Search, plan: Plan, key: Key) -> Steps[Plan]:
+    """``plan`` has the exact filter, without any columns."""
     best, *others = plan.modes
     # Control variates serve one mode, and would keep the chains out of any other.
     if any(mode.log_mass > best.log_mass + math.log(_NEGLIGIBLE_MASS) for mode in others):

@@ -12,20 +12,30 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from jaxcarma.likelihood.filtering.coupled import Coupled
 from jaxcarma.likelihood.filtering.forms import Factored, Form, Plain
 from jaxcarma.likelihood.filtering.lanes import run_in_form
-from jaxcarma.likelihood.filtering.layout import Data, Options, System
+from jaxcarma.likelihood.filtering.layout import Data, Options, System, layout_of, of_models
 from jaxcarma.likelihood.regression import Products
 from jaxcarma.runtime.transforms import batch_max
 
 
+def coupled_form(options: Options, system: System, data: Data) -> Coupled:
+    assert system.stationary is not None
+    stationary = of_models(system.stationary, layout_of(system, data, options))
+    return Coupled(stationary, system.row.shape[2])
+
+
 def _products(options: Options, system: System, data: Data) -> Products:
+    if system.stationary is not None:
+        return run_in_form(coupled_form(options, system, data), options, system, data)[0]
+
     def in_form(form: Form) -> Any:
         return jax.checkpoint(lambda *both: run_in_form(form, options, *both)[0])
 
     quick, roughness = run_in_form(Plain, options, *lax.stop_gradient((system, data)))
     trusted = (roughness <= 0) & jnp.isfinite(quick.deviance)
-    possible = jnp.isfinite((system.rates + system.row).sum(axis=-1) + system.noise + system.mean)
+    possible = jnp.isfinite(sum(x.reshape(*roughness.shape, -1).sum(axis=-1) for x in system[:4]))
     careful = batch_max((possible & ~trusted).any())
     # Where the plain form has failed its derivative may be NaN, so only the chosen form has one.
     plain = in_form(Plain) if options.differentiated else lambda *_: quick
@@ -46,7 +56,7 @@ def _sharing_lanes(options: Options) -> Any:
             return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
 
         system = jax.tree.map(widen, system, mapped[0])
-        series, models = system.noise.shape[1:]
+        series, models = system.rates.shape[1:3]
         if any(jax.tree.leaves(mapped[1])):
             both = system, jax.tree.map(widen, data, mapped[1])
             found = wrapped(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), both))

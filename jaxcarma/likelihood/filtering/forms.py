@@ -99,7 +99,7 @@ def compress(factors: Factors, extra: Array, weight: Array, hints: Hints) -> Fac
         extra = hints.store(extra[1:] - share * extra[0])
 
 
-def _surprise(
+def surprise_of(
     means: Array, cross: Array, variance: Array, seen: Observation, hints: Hints
 ) -> Surprise:
     precision = hints.store(seen.seen / jnp.where(seen.seen, variance, 1))
@@ -135,7 +135,7 @@ class Plain:
             explained if move.process_noise is None else explained + move.process_noise
         )
         means, cross = hints.store((multiply(F, state.means), seen.row - dot(explained, seen.row)))
-        surprise = _surprise(means, cross, dot(cross, seen.row) + seen.noise, seen, hints)
+        surprise = surprise_of(means, cross, dot(cross, seen.row) + seen.noise, seen, hints)
         gain = (cross * surprise.precision)[:, None]
         return State(means + gain * surprise.errors, explained + gain * cross), surprise
 
@@ -180,7 +180,7 @@ class Factored:
         means, observed = hints.store((multiply(move.matrix, state.means), dot(columns, seen.row)))
         weighted = [weights[k] * observed[k] for k in range(len(weights))]
         cross = hints.store(dot([columns[:, k] for k in range(len(weights))], weighted))
-        surprise = _surprise(
+        surprise = surprise_of(
             means, cross, hints.store(dot(observed, weighted) + seen.noise), seen, hints
         )
         gain = hints.store(cross * surprise.precision)
@@ -213,4 +213,5 @@ class Factored:
         return pivots, information[1]
 
 
-Form = type[Plain] | type[Factored]
+Form = Any
+"""`Plain`, `Factored`, or a `coupled.Coupled`."""

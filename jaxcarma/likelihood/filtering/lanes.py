@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcarma.likelihood.filtering.forms import (
     Factored,
@@ -23,6 +23,7 @@ from jaxcarma.likelihood.filtering.forms import (
     Move,
     Observation,
     State,
+    Surprise,
     from_pivots,
     identity,
 )
@@ -54,6 +55,18 @@ class _Totals(NamedTuple):
     """Above zero, the plain form is not to be trusted."""
 
 
+def of_band(each: list[Array], band: Int[Array, " lane"]) -> list[Array]:
+    """Each lane's entry on the first axis. A gather would keep the step from being one kernel."""
+
+    def pick(x: Array) -> Array:
+        picked = jnp.broadcast_to(x[0], (*x.shape[1:-1], len(band)))
+        for k in range(1, len(x)):
+            picked = jnp.where(band == k, x[k], picked)
+        return picked
+
+    return list(map(pick, each))
+
+
 def _run(
     form: Form,
     system: System,
@@ -64,18 +77,19 @@ def _run(
     keep: bool,
 ) -> tuple[State, _Totals, Any]:
     hints, length = options.hints(system), data.values.shape[1]
-    rates, row, noise, mean = (of_models(x, layout) for x in system[:4])
-    used, regular = chunks_used(data, layout), data.gaps.shape[1] == 1
+    rates, *observed = (of_models(x, layout) for x in system[:4])
+    used, regular = chunks_used(data, layout), data.gaps.shape[1] == 1 and data.band is None
     if regular:
         gap = of_models(jnp.broadcast_to(data.gaps, system.noise.shape), layout)
         fixed = jax.tree.map(lambda x: x[0], form.moves(rates, gap[None], hints))
 
     def step(carry: tuple[State, _Totals], entry: tuple) -> tuple[tuple[State, _Totals], Any]:
-        (state, totals), (move, value, regressors, errors, own_row, counted) = carry, entry
+        (state, totals), (move, value, regressors, errors, band, counted) = carry, entry
+        row, noise, mean = observed if band is None else hints.store(of_band(observed, band))
         seen, move = ~jnp.isnan(value), move or fixed
         value = (value - mean)[None]
         observation = Observation(
-            row if own_row is None else own_row,
+            row,
             jnp.where(seen, value if regressors is None else jnp.vstack([regressors, value]), 0),
             noise if errors is None else noise + errors,
             seen,
@@ -109,7 +123,8 @@ def _run(
 
         move = None if regular else form.moves(rates, hints.store(take(data.gaps)), hints)
         values = jnp.where(in_lanes(inside, layout), take(data.values), jnp.nan)
-        entries = move, values, *map(take, (data.columns, data.error_variance, data.rows)), counted
+        counted = take(data.counted) if counted is None else counted
+        entries = move, values, *map(take, (data.columns, data.error_variance, data.band)), counted
         return hints.fused(functools.partial(lax.scan, step), carry, entries)
 
     def unless_padding(carry: tuple, number: Array) -> tuple:
@@ -207,6 +222,15 @@ def run_in_form(form: Form, options: Options, system: System, data: Data) -> tup
     matrix = jnp.moveaxis(matrix, -1, 0).reshape(*layout[:2], data.width, data.width)
     roughness = _by_model(totals.roughness, layout.blocks)
     return Products(logs.reshape(layout[:2]), matrix), roughness.reshape(layout[:2])
+
+
+def kept_steps(
+    form: Form, system: System, data: Data, layout: Layout, options: Options
+) -> tuple[Array, Surprise, Array]:
+    """Each value's prediction, its surprise and F, with the axes (step, ..., lane)."""
+    start = _stationary(form, system.rates.shape[-1], 1, layout.lanes)
+    kept = _run(form, system, data, layout, start, options, keep=True)[2]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: data.values.shape[1]], kept)
 
 
 def history(system: System, data: Data, options: Options) -> tuple[Innovation, Array]:

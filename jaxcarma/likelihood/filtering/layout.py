@@ -19,7 +19,8 @@ _NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**14, 2**24
 
 
 class System(NamedTuple):
-    """Models, as the filter reads them."""
+    """Models, as the filter reads them. With bands, the row, the noise and the mean have a band
+    axis after the model's."""
 
     rates: Float[Array, "series model p"]
     row: Float[Array, "series model p"]
@@ -28,20 +29,24 @@ class System(NamedTuple):
     mean: Float[Array, "series model"]
     first: Int[Array, "series model"] | None = None
     """Where each model's window starts, if it does not read the whole series."""
+    stationary: Float[Array, "series model p p"] | None = None
+    """The state's covariance, if it has a ladder for each band."""
 
 
 class Data(NamedTuple):
     values: Float[Array, "series time"]
     error_variance: Float[Array, "series time"] | None
     gaps: Float[Array, "series time"]
-    rows: Float[Array, "series time p"] | None = None
-    """An observation row for each value, in place of the model's."""
+    band: Int[Array, "series time"] | None = None
+    """It picks each value's observation row, noise and mean."""
     used: Int[Array, " series"] | None = None
     """Any later values, of the series or of a window, are left out and cost no time."""
     uncounted: Int[Array, " series"] | None = None
     """So many of a window's first values only warm the filter up."""
     columns: Float[Array, "series time column"] | None = None
     """Regressors, which are filtered as the values are."""
+    counted: Float[Array, "series time"] | None = None
+    """Zero at any other values that only warm the filter up."""
 
     @property
     def width(self) -> int:
@@ -93,11 +98,8 @@ def block_count(length: int, p: int, others: int, parallel: bool, width: int = 1
 
 def layout_of(system: System, data: Data, options: Options) -> Layout:
     (series, models, p), length = system.rates.shape, options.window or data.values.shape[1]
-    blocks = (
-        1
-        if options.window
-        else block_count(length, p, series * models, options.parallel, data.width)
-    )
+    whole = options.window or data.counted is not None or system.stationary is not None
+    blocks = 1 if whole else block_count(length, p, series * models, options.parallel, data.width)
     each, room = (
         -(-length // blocks),
         _NUMBERS_ON_ACCELERATOR

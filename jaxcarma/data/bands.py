@@ -1,0 +1,197 @@
+"""Several series that are fitted together, on one clock."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcarma.data import units
+from jaxcarma.data.remarks import counted, listed, printable, quoted
+from jaxcarma.data.series import Series
+from jaxcarma.errors import Finding, InputError
+
+MAX_BANDS = 16
+Label = str | int | float
+
+
+class Pooled(NamedTuple):
+    """The observed values, one band after another."""
+
+    times: np.ndarray
+    values: np.ndarray
+    yerr: np.ndarray
+    band: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class BandSeries(Mapping):
+    """A mapping from each band's label to its `Series`. Their model times can be compared."""
+
+    labels: tuple[Label, ...]
+    each: tuple[Series, ...]
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self.labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, label: Any) -> Series:
+        try:
+            return self.each[self.index(label)]
+        except InputError as error:
+            raise KeyError(str(error)) from None
+
+    def index(self, label: Any, name: str = "band") -> int:
+        """A label and its text name the same band, because a flag can give only text."""
+        for place, own in enumerate(self.labels):
+            if np.ndim(label) == 0 and (own == label or str(own) == printable(label)):
+                return place
+        raise InputError(f"{name} is {quoted(label)}, but the bands are {listed(self.labels)}.")
+
+    @property
+    def n(self) -> int:
+        return sum(one.n for one in self.each)
+
+    @property
+    def delta(self) -> float:
+        """That of the most closely sampled band."""
+        return min(one.delta for one in self.each)
+
+    @property
+    def unit(self) -> str:
+        return self.each[0].unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = [
+            note if all(note in other.notes for other in self.each) else of_band(label, note)
+            for label, one in self.items()
+            for note in one.notes
+        ]
+        return tuple(dict.fromkeys(notes))
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return tuple(of_each_band(self.labels, [one.findings for one in self.each]))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(finding.message for finding in self.findings)
+
+    def pooled(self) -> Pooled:
+        parts = []
+        for place, one in enumerate(self.each):
+            offsets, values, yerr = one.observed()
+            errors = np.zeros(one.n) if yerr is None else yerr
+            parts.append((one.start + offsets, values, errors, np.full(one.n, place)))
+        return Pooled(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def describe(self) -> str:
+        counts = ", ".join(f"{label} ({one.n:,})" for label, one in self.items())
+        errors = ", with measurement errors" * any(one.yerr is not None for one in self.each)
+        return f"{self.n:,} values in {counted(len(self), 'band')}{errors}: {counts}"
+
+
+def of_band(label: Label, message: str) -> str:
+    return f"Band {quoted(label)}: {message}"
+
+
+def of_each_band(labels: Sequence[Label], each: Sequence[Sequence[Finding]]) -> list[Finding]:
+    """Each names its band, unless all the bands have it."""
+    found: list[Finding] = []
+    for label, findings in zip(labels, each, strict=True):
+        for one in findings:
+            named = Finding(one.code, of_band(label, one.message), one.values | {"band": label})
+            kept = one if all(one in others for others in each) else named
+            found += [kept] * (kept not in found)
+    return found
+
+
+@contextmanager
+def naming(label: Label | None) -> Iterator[None]:
+    """An error within says which band it is about, if that is known."""
+    try:
+        yield
+    except InputError as error:
+        if label is None:
+            raise
+        remedy = " Leave that band out." * ("too short" in str(error))
+        raise InputError(of_band(label, str(error)) + remedy) from None
+
+
+def plain_label(label: Any) -> Label:
+    """One that JSON can hold."""
+    label = label.item() if isinstance(label, np.generic) else label
+    label = label.decode(errors="backslashreplace") if isinstance(label, bytes) else label
+    return label if type(label) in (int, float) else printable(label)
+
+
+def check_labels(labels: Sequence[Label]) -> None:
+    if not 0 < len(labels) <= MAX_BANDS:
+        raise InputError(
+            f"There are {len(labels):,} bands, and the limit is {MAX_BANDS}. Choose some of them. "
+            "To fit each series on its own, use fit_many or jaxcarma many."
+            if labels
+            else "There are no bands: y is empty."
+        )
+    texts = list(map(str, labels))
+    if twice := [text for text in texts if texts.count(text) > 1]:
+        raise InputError(f"Two bands are named {quoted(twice[0])}. Rename one.")
+
+
+def _rescaled(series: Series, factor: float) -> Series:
+    times = None if series.times is None else series.times * factor
+    return replace(series, delta=series.delta * factor, start=series.start * factor, times=times)
+
+
+def _on_calendar_of(clock: Series, series: Series) -> Series:
+    own = series.model_times()
+    times = clock.locate(series.dates(own))
+    if (np.diff(times) <= 0)[np.diff(own) > 0].any():
+        raise InputError(
+            "It has values while the first band's clock stands still, at weekends or in closures. "
+            "Put this band first."
+        )
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    if series.times is None and np.abs(np.diff(times) - step).max() < 1e-6 * step:
+        moved = replace(series, start=float(times[0]), delta=float(step))
+    else:
+        rows = np.flatnonzero(~np.isnan(series.values))
+        offsets = times[rows] - times[0]
+        gap = float(np.median(np.diff(np.unique(offsets))))
+        moved = replace(series.take(rows), times=offsets, start=float(times[0]), delta=gap)
+    shared = {name: getattr(clock, name) for name in ("unit", "origin", "timezone", "closures")}
+    notes = tuple(note for note in series.notes if not note.startswith("One time unit is"))
+    return replace(moved, notes=notes, **shared)
+
+
+def _on_clock_of(clock: Series, series: Series, own_intervals: bool) -> Series:
+    if bool(clock.origin) != bool(series.origin):
+        raise InputError("Some bands have dates and others numbers as times. Give all one kind.")
+    if clock.origin:
+        return _on_calendar_of(clock, series)
+    if clock.closures != series.closures:
+        raise InputError(
+            "Its closures differ from the first band's, so the two clocks would drift apart. Give "
+            "dates as the times, or --absent missing."
+        )
+    if clock.count_step and series.count_step and not own_intervals:
+        series = _rescaled(series, clock.count_step / series.count_step)
+    elif clock.unit and series.unit:
+        series = _rescaled(series, units.ratio(series.unit, clock.unit))
+    return replace(series, unit=clock.unit, count_step=clock.count_step)
+
+
+def on_one_clock(bands: Mapping[Label, Series], own_intervals: bool = False) -> BandSeries:
+    """The first band's. ``own_intervals`` says that each band was given a delta of its own."""
+    (_, clock), *others = bands.items()
+    each = [clock]
+    for label, series in others:
+        with naming(label):
+            each.append(_on_clock_of(clock, series, own_intervals))
+    return BandSeries(tuple(bands), tuple(each))

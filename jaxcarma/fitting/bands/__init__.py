@@ -1,0 +1,1 @@
+"""A fit of several bands. `assembly` lists its stages."""

@@ -1,0 +1,16 @@
+"""`load`, for either kind of posterior."""
+
+from __future__ import annotations
+
+import os
+
+from jaxcarma.data.bands import BandSeries
+from jaxcarma.report import storage
+from jaxcarma.report.band_posterior import MultibandPosterior
+from jaxcarma.report.posterior import Posterior
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """A posterior that `Posterior.save` wrote."""
+    fields = storage.read(path)
+    return (MultibandPosterior if isinstance(fields["series"], BandSeries) else Posterior)(**fields)
