@@ -179,7 +179,10 @@ def band_covariance(model, times, band, others=None, other_band=None):
     for b in np.unique(band):
         for c in np.unique(other_band):
             lag = lags[cells := np.ix_(band == b, other_band == c)]
-            forward, backward = later_with_earlier(b, c, abs(lag)), later_with_earlier(c, b, abs(lag))
+            forward, backward = (
+                later_with_earlier(b, c, abs(lag)),
+                later_with_earlier(c, b, abs(lag)),
+            )
             matrix[cells] = np.where(lag >= 0, forward, backward)
     return matrix
 
@@ -191,7 +194,9 @@ def noisy_band_covariance(model, times, band, yerr):
 def band_log_density(model, times, band, y, yerr):
     times, band, y, yerr = (x[~np.isnan(y)] for x in (times, band, y, yerr))
     factor = np.linalg.cholesky(noisy_band_covariance(model, times, band, yerr))
-    law = scipy.stats.multivariate_normal(model.mean[band], scipy.stats.Covariance.from_cholesky(factor))
+    law = scipy.stats.multivariate_normal(
+        model.mean[band], scipy.stats.Covariance.from_cholesky(factor)
+    )
     return law.logpdf(y)
 
 

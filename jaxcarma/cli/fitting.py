@@ -23,7 +23,7 @@ Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="CSV, TSV or whitespace table; .npy, Parquet or xlsx. Several files are several bands.",
+        help="CSV, TSV or whitespace table; .npy, Parquet or xlsx. Several are several bands.",
     ),
 ]
 WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")

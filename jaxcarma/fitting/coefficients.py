@@ -23,7 +23,7 @@ from jaxcarma.sampling.target import Target, widened
 _LONG = 2**13
 """Values from which one model fills a CPU's lanes with blocks of the series."""
 _ANCHORS, _FEWEST_ANCHORS, _COST_OF_ANCHORS = 256, 64, 2**30
-_COSTLIER = 12
+_COSTLY, _COSTLIER = 2**22, 12
 _ALIKE = 0.03
 """How much the law may vary over the posterior, in its own sds, for a neighbour's to serve."""
 _NUMBERS_AT_ONCE = 2**22
@@ -44,7 +44,8 @@ def evaluate(target: Target, positions: np.ndarray) -> Steps[tuple]:
     """At each position, the `Products` and the `log_gain`."""
     likelihood: Any = target.likelihood
     long = hasattr(likelihood, "data") and likelihood.data.values.size > _LONG
-    size = (1 if long else 32) * (16 if backend.tuning().parallel else 1)
+    size = 1 if long else 16 if likelihood.cost > _COSTLY else 32
+    size *= 16 if backend.tuning().parallel else 1
     return batched(_products, *widened(Target(target.space, likelihood), positions)[:2], size)
 
 

@@ -166,7 +166,8 @@ class Correlation(Positive):
     def unconstrain(self, values: Named) -> Coordinates:
         factor = np.linalg.cholesky(self.ranking @ values["correlation"] @ self.ranking.T)
         left = np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1]
-        return np.arctanh(factor[..., *self.pairs] / np.sqrt(left[..., *self.pairs]))
+        later, earlier = self.pairs
+        return np.arctanh(factor[..., later, earlier] / np.sqrt(left[..., later, earlier]))
 
     def log_jacobian(self, x: Coordinates, values: Named) -> AnyArray:
         return -((len(self.ranking) - self.pairs[1]) * _log_cosh(x)).sum(axis=-1)

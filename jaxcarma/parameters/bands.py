@@ -92,7 +92,7 @@ class BandSpace(CarmaSpace):
         if self.shared:
             return self.join({"gain": self["gain"].others.T + self.reference[:, None]})
         block = self["correlation"]
-        return self.join({"correlation": sum(block.ranking[ranks] for ranks in block.pairs).T})
+        return self.join({"correlation": block.ranking[list(block.pairs)].sum(axis=0).T})
 
 
 class BandExtent(NamedTuple):

@@ -27,7 +27,7 @@ class JointState(NamedTuple):
     """Its covariance; None for one ladder, which has the identity."""
 
 
-def _solve(augmented: Float[Array, "size size+1 *lane"]) -> Float[Array, size *lane]:
+def _solve(augmented: Float[Array, "row column b c"]) -> Float[Array, "row b c"]:
     """Gauss-Jordan elimination. The matrix dissipates, so it needs no pivoting, and a program
     with LAPACK's solver could not be kept on disk."""
     places = jnp.arange(len(augmented)).reshape(-1, *[1] * (augmented.ndim - 1))

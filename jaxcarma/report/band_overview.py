@@ -80,7 +80,6 @@ def _draw_spectra(figure: Any, post: BandResult) -> None:
     omega, axes = coherence.frequencies(post), figure.subplots(1, 3, sharex=True)
     per, word = post.series.each[0].natural_unit(1 / math.sqrt(omega[0] * omega[-1]))
     spectra = spectral_density(post.models(200).marginals, omega[:, None, None]) * per
-    lines = []
     for b in range(len(post.bands)):
         table = coherence.columns(post, b, post._reference)
         levels = [np.quantile(spectra[..., b], [0.5, 0.025, 0.975], axis=1)]
@@ -88,10 +87,11 @@ def _draw_spectra(figure: Any, post: BandResult) -> None:
             levels.append(np.array([table[name + end] for end in ("", "_low", "_high")]))
         for axis, (middle, low, high) in zip(axes, levels, strict=False):
             axis.fill_between(omega / per, low, high, color=f"C{b}", alpha=0.15, lw=0)
-            lines += axis.plot(omega / per, middle, color=f"C{b}", lw=1) if axis is axes[0] else []
             axis.plot(omega / per, middle, color=f"C{b}", lw=1)
     names = [str(label)[:20] for label in post.bands]
-    for text in axes[0].legend(lines, names, frameon=False, fontsize="small", ncols=2).get_texts():
+    for text in (
+        axes[0].legend(axes[0].lines, names, frameon=False, fontsize="small", ncols=2).get_texts()
+    ):
         text.set(**LITERAL)
     against = f" against {str(post.reference)[:20]}"
     for axis, title in zip(

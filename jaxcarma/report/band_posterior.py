@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def _refuse(what: str) -> NoReturn:
     raise InputError(
-        f"{what} is for a fit of one series. With bands, use predict(times, band=...), or fit again."
+        f"{what} is for one series. With bands, use predict(times, band=...), or fit again."
     )
 
 

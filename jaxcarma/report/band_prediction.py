@@ -58,8 +58,8 @@ def _merged(given: Given, question: Question) -> _Merged:
     added = question.times, np.full(count, np.nan), np.zeros(count), question.band
     times, *others = map(np.concatenate, zip(pooled, added, strict=True))
     order = np.argsort(times, kind="stable")
-    arrays = (x[order] for x in (times - times.min(), *others))
-    data = band_observations.padded(*arrays, lagged="lag" in given.named)  # type: ignore[misc]
+    times, values, yerr, band = (x[order] for x in (times - times.min(), *others))
+    data = band_observations.padded(times, values, yerr, band, lagged="lag" in given.named)
     return _Merged(data, *np.split(np.argsort(order), [len(pooled.times)]))
 
 

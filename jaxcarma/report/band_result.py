@@ -97,7 +97,7 @@ class BandResult(Result):
         each = [
             x.residual for x in run_alone(band_prediction.filtered(self._given(self._named_mode)))
         ]
-        return np.concatenate(each) if band is None else each[self._index(band)]
+        return np.concatenate(each) if band is None else np.array(each[self._index(band)])
 
     @functools.cached_property
     def _table(self) -> diagnostics.Table:

@@ -23,7 +23,7 @@ def frequencies(post: BandResult) -> np.ndarray:
 
 
 def _delay(models: Bands, b: int, omega: np.ndarray) -> np.ndarray:
-    """The angle by which a band follows its driver, summed over the roots so that it never wraps."""
+    """The angle by which a band follows its driver. As a sum over the roots, it never wraps."""
     own = models.marginals
     poles, zeros = polynomials.roots(own.alpha[:, b]), 1 / polynomials.roots(own.beta[:, b])
     behind, ahead = (np.angle(1 - 1j * omega / x[..., None]).sum(axis=1) for x in (poles, zeros))

@@ -104,8 +104,8 @@ def _little_overlap(band: Any, reference: Any, share: float, lags: bool) -> str:
     pair = f"{quoted(band)} and {quoted(reference)}"
     if not lags:
         return (
-            f"The bands {pair} are hardly ever observed at nearly the same time, so what links them "
-            "rests on the model's long memory. Treat it as rough."
+            f"The bands {pair} are hardly ever observed at nearly the same time, so what links "
+            "them rests on the model's long memory. Treat it as rough."
         )
     return (
         f"{share:.0%} of the draws put the lag of {quoted(band)} where the bands {pair} hardly "
@@ -119,8 +119,8 @@ def _lag_peaks(
 ) -> str:
     rivals = ", ".join(f"{words} ({x:.0%})" for words, x in zip(durations, weights, strict=True))
     return (
-        f"The lag of {quoted(band)} behind {quoted(reference)} has several peaks, with these shares "
-        f"of the draws: {rivals}. Its mean and sd mix them: look at its marginal."
+        f"The lag of {quoted(band)} behind {quoted(reference)} has several peaks, with these "
+        f"shares of the draws: {rivals}. Its mean and sd mix them: look at its marginal."
     )
 
 
@@ -253,6 +253,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
     # Several bands.
     "little_overlap": _little_overlap,
     "lag_peaks": _lag_peaks,
+    "lag_beyond_range": (
+        "A lag of {duration} for {band!r}, outside its range, has a log-likelihood higher by "
+        "{gain:.0f}. So the peak that was found is probably false. Widen lags."
+    ),
     "lag_at_limit": (
         "The lag of {band!r} reaches the end of its range, {duration}, so the range decides its "
         "interval. Widen lags; if it fills any range, these data do not fix it."

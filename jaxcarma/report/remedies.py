@@ -15,6 +15,7 @@ _CAUSES = {
     "errors_unused": "the unused errors",
     "tick_size": "the tick size",
     "stale_prices": "the prices that stand still",
+    "lag_beyond_range": "the range of the lags",
     "coupling_misfit": "the coupling of the bands",
     "residual_sd": "the residuals' sd",
     "cycle": "the cycle",

@@ -128,7 +128,8 @@ def _series(record: dict[str, Any], arrays: dict[str, np.ndarray], suffix: str =
     if series["regressors"]:
         sources = tuple(Source(name, tuple(levels)) for name, levels in series["regressors"])
         series["regressors"] = Regressors(arrays[f"regressors{suffix}"], sources)
-    return Series(**series, **{k: arrays[k + suffix] for k in _ARRAYS if k + suffix in arrays})
+    series |= {name: arrays.get(name + suffix) for name in _ARRAYS}
+    return Series(**series)
 
 
 def _of_bands(bands: dict[str, Any], mode: dict[str, Any], arrays: dict) -> dict[str, Any]:

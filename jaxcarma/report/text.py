@@ -70,10 +70,15 @@ def _scale_rows(post: Result) -> list[list[str]]:
     return [header] + [[str(k), duration(r, "time_scale"), duration(r, "period")] for k, r in rows]
 
 
+def _process_sd(post: Result) -> str:
+    middle, low, high = post._process_sd.values()
+    return _interval(middle, low, high)
+
+
 def _band_rows(post: Any) -> list[list[str]]:
     rows = [["band", "values", "process sd (95%)", *["lag (95%)"] * ("lag" in post.draws)]]
     for b, (label, one) in enumerate(post._each_band.items()):
-        rows.append([str(label), f"{one.series.n:,}", _interval(*one._process_sd.values())])
+        rows.append([str(label), f"{one.series.n:,}", _process_sd(one)])
         if "lag" in post.draws:
             levels = np.quantile(post.draws["lag"][..., b], [0.5, 0.025, 0.975]).tolist()
             size = max(map(abs, levels))
@@ -114,7 +119,7 @@ def regression_lines(post: Result) -> list[str]:
 
 def _parts(post: Result) -> list[Any]:
     """What follows the heading: tables, as lists of rows, and lines of text."""
-    sd = None if post.bands else f"Process sd (95%): {_interval(*post._process_sd.values())}"
+    sd = None if post.bands else f"Process sd (95%): {_process_sd(post)}"
     seasons, scales = (
         _of_each(post._each_band, _season_rows),
         _of_each(post._each_process, _scale_rows),

@@ -40,6 +40,8 @@ class Effort(enum.Enum):
     # Without LLVM's optimiser, compiling takes a third of the time and running three times it.
     LOW = (("xla_backend_optimization_level", 0), *_PLAIN)
     MEDIUM = (("xla_backend_optimization_level", 1), *_PLAIN)
+    # Full optimisation unrolls a loop over a few dozen lanes, and then does not vectorise it.
+    VECTORISED = (("xla_backend_optimization_level", 1), ("xla_cpu_prefer_vector_width", 512))
     HIGH = (("xla_cpu_prefer_vector_width", 512),)
 
 
@@ -148,6 +150,7 @@ class Program:
     """A pure function of pytrees, called from the host. Its results are NumPy arrays.
 
     It is kept on disk only if it has a ``name``, which a local function or a sharded one lacks.
+    A first argument that has an ``effort`` overrides the program's own.
     """
 
     def __init__(
@@ -185,6 +188,7 @@ class Program:
     def compile(self, *arguments: Any) -> Any:
         """The executable for these shapes; it is built now unless it exists or is under way."""
         effort = Effort.MEDIUM if self.effort is Effort.LOW and _repeated.get() else self.effort
+        effort = getattr(arguments[0], "effort", None) or effort
         structure, leaves = signature(arguments)
         key = (self, structure, leaves, effort, backend.device(), backend.tuning())
         table, future, is_new = _entry(key)

@@ -32,9 +32,9 @@ from jaxcarma.sampling import lines, proposal
 from jaxcarma.sampling.chains import Draws, Lengths
 from jaxcarma.sampling.lines import Line
 from jaxcarma.sampling.newton import Mode, nearest_mode, rivals
-from jaxcarma.sampling.target import BATCH, Target, log_densities
+from jaxcarma.sampling.target import Target, log_densities
 
-_BLOCK = 16
+_BLOCK, _PROPOSALS = 16, 7
 _DIFFERENCE = 1e-5
 """In posterior standard deviations."""
 _ACCEPTANCE = 0.8
@@ -136,11 +136,13 @@ class _Sampler:
         self.free = ~sum((line.direction for line in self.lines), 0 * modes[0].position).astype(
             bool
         )
-        self.mixture, self.profiles = proposal.from_modes(modes), [[] for _ in self.lines]
+        self.mixture = proposal.from_modes(modes)
+        self.profiles: list[list[lines.Profile]] = [[] for _ in self.lines]
+        self.edges: np.ndarray | None = None
         self.axes = self.laplace = np.linalg.cholesky(
             (modes[0].axes @ modes[0].axes.T)[np.ix_(self.free, self.free)]
         )
-        self.step_size, self.edges = 0.7 * self.free.sum() ** -0.25, None
+        self.step_size = 0.7 * self.free.sum() ** -0.25
         # Chains that start in different modes and fail to meet show in R-hat.
         starts = rivals(modes)
         self.position = np.array([starts[k % len(starts)].position for k in range(chains)])
@@ -180,9 +182,9 @@ class _Sampler:
             sizes * rng.uniform(0.8, 1.2, lead),
             rng.standard_normal((*lead, len(self.axes))),
             -rng.exponential(size=lead),
-            rng.uniform(1e-16, 1, (*lead, BATCH - 1, self.mixture.uniforms_for_a_draw)),
-            rng.random((*lead, rounds, BATCH - 1)),
-            rng.gumbel(size=(*lead, rounds, BATCH)),
+            rng.uniform(1e-16, 1, (*lead, _PROPOSALS, self.mixture.uniforms_for_a_draw)),
+            rng.random((*lead, rounds, _PROPOSALS)),
+            rng.gumbel(size=(*lead, rounds, 1 + _PROPOSALS)),
         )
         shared = _Shared(axes, self.mixture, every, self.edges, leaps.astype(int))
         kept = yield Call(_advance, self.target, shared, chains)
@@ -208,7 +210,8 @@ def hmc(
     """The draws that are kept come from fixed proposals."""
     sampler = _Sampler(target, modes, lengths.chains, key.generator())
     warm = min(lengths.warmup, max(lengths.warmup // _STEPS_FOR_ONE, _FEWEST_WARM_STEPS))
-    wanted, complete, blocks = lengths.wanted(None, _FEWEST_DRAWS), True, []
+    wanted, complete = lengths.wanted(None, _FEWEST_DRAWS), True
+    blocks: list[tuple[np.ndarray, ...]] = []
     yield from sampler.scan()
     yield from sampler.warm_up(warm, lambda done: progress("Warming up", done, warm + wanted))
 

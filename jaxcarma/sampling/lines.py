@@ -21,7 +21,7 @@ from jaxcarma.sampling.newton import LogDensities
 CELLS = 512
 """Of a proposal. Each is equally likely, and uniform within."""
 _FOLLOWED, _ZOOMS, _ADDED = 8, 8, 8
-_RESOLVED, _FAR_BELOW, _PROMINENCE = 0.5, 25.0, 2.0
+RESOLVED, _FAR_BELOW, _PROMINENCE = 0.5, 25.0, 2.0
 """In the log-density."""
 _INSIDE = 1e-9
 
@@ -84,7 +84,8 @@ class Profile(NamedTuple):
         """Those that a valley or a change of sign sets apart, the heaviest first."""
         peaks = []
         for own in (self.points < 1, self.points >= 1):
-            half, rows = Profile(self.points[own], self.logs[own]), []
+            half = Profile(self.points[own], self.logs[own])
+            rows: list[int] = []
             for row in half.maxima()[: 8 * _FOLLOWED].tolist():
                 valleys = [half.logs[min(row, k) : max(row, k)].min() for k in rows]
                 rows += [row] * bool(max(valleys, default=-np.inf) < half.logs[row] - _PROMINENCE)
@@ -97,14 +98,14 @@ class Profile(NamedTuple):
         return sorted(peaks, key=lambda peak: -peak.log_mass)
 
 
-def _finer(profile: Profile) -> np.ndarray:
+def _finer(profile: Profile, resolution: float) -> np.ndarray:
     """New points, round the peaks that are too narrow for the points so far."""
     points, logs, added = *profile, [np.zeros(0)]
     for row in profile.maxima()[:_FOLLOWED]:
         side = np.flatnonzero((points >= 1) == (points[row] >= 1))
         near = [max(row - 1, side[0]), min(row + 1, side[-1])]
         fall = logs[row] - logs[near][np.isfinite(logs[near])].min(initial=logs[row])
-        if fall > _RESOLVED and logs[row] + fall > logs.max() - _FAR_BELOW:
+        if fall > resolution and logs[row] + fall > logs.max() - _FAR_BELOW:
             added.append(np.linspace(*points[near], _ADDED + 2)[1:-1])  # type: ignore[call-overload]
     return np.setdiff1d(np.concatenate(added), points)
 
@@ -115,8 +116,10 @@ def scan(
     origin: np.ndarray,
     rng: np.random.Generator,
     points: np.ndarray | None = None,
+    resolution: float = RESOLVED,
 ) -> Steps[Profile]:
-    """Over the whole line, or at these points; and then ever more closely round the peaks."""
+    """Over the whole line, or at these points; and then ever more closely round the peaks,
+    until the log-density falls by less than ``resolution`` to their neighbours."""
     if not line.direction.any():
         points = np.array([0.5, 1.5])
         return Profile(points, (yield from evaluate(line.position_at(points, origin))))
@@ -129,7 +132,7 @@ def scan(
     for _ in range(_ZOOMS):
         logs = np.append(profile.logs, (yield from evaluate(line.position_at(points, origin))))
         every, rows = np.unique(np.append(profile.points, points), return_index=True)
-        if not len(points := _finer(profile := Profile(every, logs[rows]))):
+        if not len(points := _finer(profile := Profile(every, logs[rows]), resolution)):
             break
     return profile
 

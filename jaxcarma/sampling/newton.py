@@ -21,7 +21,7 @@ _STEP_IN_SDS, _LONGEST_DIFFERENCE = 0.1, 3e-3
 _LEAST_CURVATURE = 0.25
 """On a flat ridge the Laplace approximation is given a standard deviation of 2."""
 _LONGEST_MOVE = 3.0
-_MOST_ITERATIONS = 80
+_MOST_ITERATIONS, _MOST_FOLLOWED = 80, 12
 _MAX_LOG_DENSITY_GAP = 20.0
 _STRETCHES = np.array([1, 2, 4, 0.5, 0.2, 0.05, 0.005, *[1] * 9])
 _BENDS = np.linspace(0, 1, 9)
@@ -121,6 +121,34 @@ def _ascend(
         ):
             return None
     return mode
+
+
+def follow(evaluate: LogDensities, guess: Mode) -> Steps[Mode | None]:
+    """The mode near a guess whose axes are roughly right, such as one from a part of the data; or
+    None. BFGS leads there, so that the costly curvature is taken only once."""
+    position, d = guess.position, len(guess.position)
+    steps, inverse, last = _STEP_IN_SDS * guess.axes.T, np.eye(d), None
+    for _ in range(_MOST_FOLLOWED):
+        values = yield from evaluate(position + np.concatenate([steps, -steps, np.zeros((1, d))]))
+        if not np.isfinite(values).all():
+            return None
+        slope = (values[:d] - values[d:-1]) / (2 * _STEP_IN_SDS)
+        if last is not None and (curved := (last[1] - slope) @ last[0]) > 0:
+            turn = np.eye(d) - np.outer(last[0], last[1] - slope) / curved
+            inverse = turn @ inverse @ turn.T + np.outer(last[0], last[0]) / curved
+        if slope @ inverse @ slope < 0.02:
+            break
+        position, last = position + guess.axes @ inverse @ slope, (inverse @ slope, slope)
+    else:
+        return None
+    if (found := (yield from derivatives_at(evaluate, position, values[-1], steps))) is None:
+        return None
+    curvatures, directions = np.linalg.eigh(found[1])
+    axes = directions * np.maximum(curvatures, _LEAST_CURVATURE) ** -0.5
+    white = found[0] @ axes
+    if curvatures.min() <= 0 or white @ white > 0.1:
+        return None
+    return Mode(position + axes @ white, values[-1] + white @ white / 2, axes)
 
 
 def refine(

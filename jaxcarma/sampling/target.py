@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcarma.runtime.programs import Program
+from jaxcarma.runtime.programs import Effort, Program
 from jaxcarma.runtime.pytree import pytree, static
 from jaxcarma.runtime.stepping import Steps, batched
 
@@ -88,6 +88,10 @@ class Target:
     @property
     def cost(self) -> int:
         return self.likelihood.cost
+
+    @property
+    def effort(self) -> Effort | None:
+        return getattr(self.likelihood, "effort", None)
 
 
 @pytree

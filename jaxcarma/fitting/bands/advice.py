@@ -27,13 +27,15 @@ _EXAMINED = 2000
 _BINS, _VALLEY, _LEAST_PEAK = 100, 0.2, 0.01
 _LITTLE, _FEWEST_NEAR, _MUCH_OF_THE_DRAWS = 0.2, 3, 0.1
 _NEIGHBOURS, _SIGNIFICANT = 5, 1e-3
+_FAR_LIKELIER = 4.0
 _LARGEST_ROUNDING = 1e-3
 
 
 def _peaks(draws: np.ndarray) -> list[np.ndarray]:
     """The draws under each peak that a deep valley sets apart, the heaviest first."""
     counts, edges = np.histogram(draws, _BINS)
-    heights, tops = np.convolve(counts, [1, 2, 3, 2, 1], "same"), []
+    heights = np.convolve(counts, [1, 2, 3, 2, 1], "same")
+    tops: list[int] = []
     for k in np.argsort(-heights).tolist():
         valley = max((heights[min(k, j) : max(k, j) + 1].min() for j in tops), default=0)
         tops += [k] * bool(valley < _VALLEY * heights[k])
@@ -44,17 +46,26 @@ def _peaks(draws: np.ndarray) -> list[np.ndarray]:
     return sorted((x for x in parts if len(x) >= _LEAST_PEAK * len(draws)), key=len, reverse=True)
 
 
-def _on_one_lag(prepared: Prepared, b: int, draws: np.ndarray) -> list[Finding]:
+def _on_one_lag(
+    prepared: Prepared, b: int, draws: np.ndarray, wider: tuple[float, float]
+) -> list[Finding]:
     series, extent = prepared.series, prepared.extent
     own, reference, label = series.each[b], series.each[extent.reference], series.labels[b]
     low, high = np.multiply(extent.lags or (0, 0), extent.units.delta)
     findings, names = [], {"band": label, "reference": series.labels[extent.reference]}
     most = lags.overlap(reference, own, np.linspace(low, high, 201 if extent.lags else 1)).max()
     near = lags.overlap(reference, own, np.quantile(draws, np.linspace(0.0025, 0.9975, 200)))
-    if (share := np.mean(near < max(_LITTLE * most, _FEWEST_NEAR))) > _MUCH_OF_THE_DRAWS:
+    if (
+        share := np.mean(near < (enough := max(_LITTLE * most, _FEWEST_NEAR)))
+    ) > _MUCH_OF_THE_DRAWS:
         findings.append(finding("little_overlap", share=share, lags=bool(extent.lags), **names))
     if not extent.lags:
         return findings
+    lag, gain = wider
+    if gain > _FAR_LIKELIER and lags.overlap(reference, own, np.array([lag]))[0] >= enough:
+        return [
+            finding("lag_beyond_range", band=label, lag=lag, duration=own.duration(lag), gain=gain)
+        ]
     if len(peaks := _peaks(draws)) > 1:
         middles = [float(np.median(x)) for x in peaks]
         weights, words = [len(x) / len(draws) for x in peaks], list(map(own.duration, middles))
@@ -69,11 +80,15 @@ def _on_one_lag(prepared: Prepared, b: int, draws: np.ndarray) -> list[Finding]:
     return findings
 
 
-def on_the_lags(prepared: Prepared, models: Bands) -> list[Finding]:
-    """``models`` are the draws, in the user's units."""
+def on_the_lags(
+    prepared: Prepared, models: Bands, wider: dict[int, tuple[float, float]]
+) -> list[Finding]:
+    """``models`` are the draws, in the user's units. ``wider`` is from a scan beyond the range."""
     others = [b for b in range(len(prepared.series)) if b != prepared.extent.reference]
     draws = thinned(models.lag, 10 * _EXAMINED)
-    return [one for b in others for one in _on_one_lag(prepared, b, draws[:, b])]
+    return [
+        one for b in others for one in _on_one_lag(prepared, b, draws[:, b], wider.get(b, (0, 0)))
+    ]
 
 
 class _OneProcess(NamedTuple):

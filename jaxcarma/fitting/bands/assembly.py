@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from jaxcarma.data.bands import BandSeries
+from jaxcarma.errors import Finding
 from jaxcarma.fitting import advice as single_advice
 from jaxcarma.fitting import assembly, coefficients, run
 from jaxcarma.fitting.bands import advice, planning, preparation, search, selection
@@ -45,7 +46,8 @@ def fit_bands(
     with compile_clock(), run.memory_errors_named(settings):
         prepared = yield from preparation.prepare(series, settings, key, progress)
         (order, coupling), *others = selection.candidates(prepared, settings)
-        findings, reference = [], prepared.extent.reference
+        reference = prepared.extent.reference
+        findings: list[Finding] = []
         if others:
             ranking, findings = yield from selection.rank(
                 prepared, settings, key.child("order"), progress
@@ -55,6 +57,7 @@ def fit_bands(
 
         progress("Finding the mode", 0, 0)
         peaks = yield from search.find_modes(prepared, space, settings, key.child("search"))
+        wider = yield from search.beyond_the_range(prepared, peaks, key.child("beyond"))
         lengths = (
             dataclasses.replace(settings, ess=settings.ess or DEFAULT_ESS)
             if stop_early
@@ -81,7 +84,7 @@ def fit_bands(
         filtered = yield from band_prediction.filtered(given)
         verdict = advice.on_the_residuals(prepared, mode, filtered, settings.noise)
         findings += single_advice.on_the_chains(drawn, table, settings) + verdict.findings
-        findings += advice.on_the_lags(prepared, space.model_of(draws))
+        findings += advice.on_the_lags(prepared, space.model_of(draws), wider)
         findings += advice.on_the_roots(prepared, drawn)
         findings += single_advice.against_the_prior(
             space, space.named(diagnostics.thinned(drawn.draws.positions, 2000))

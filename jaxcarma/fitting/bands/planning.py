@@ -20,16 +20,21 @@ LONG = 20_000
 _MOST_EXPANDED = 30
 """Parameters. The control variates' cost grows as the square of their number."""
 _FEW_PARAMETERS, _VALUES_FOR_A_PARAMETER = 8, 1000
+_FEW_PEAKS, _NARROW_LAG = 3, 0.01
+"""A standard deviation, as a share of the range."""
 _CLEAR_OF_THE_LIMITS = 8.0
 """In a lag's standard deviations."""
 
 
 def _sampler(prepared: Prepared, found: modes.Found, settings: Settings) -> str:
-    """Independent proposals serve if the parameters are few, or the posterior is nearly normal."""
-    size, observations = len(found.modes[0].position), prepared.observations
-    few = size <= _FEW_PARAMETERS and not observations.lagged
-    normal = len(found.modes) == 1 and observations.n >= _VALUES_FOR_A_PARAMETER * size
-    return "hmc" if settings.sampler == "mixed" and not (few or normal) else ""
+    """Independent proposals serve if the parameters are few or the posterior is nearly normal,
+    unless a lag spreads over its range."""
+    size, lags = len(found.modes[0].position), found.target.space.lags().any(axis=0)  # type: ignore[attr-defined]
+    widest = max(np.linalg.norm(mode.axes[lags], axis=1).max(initial=0) for mode in found.modes)
+    simple = not lags.any() or (widest < _NARROW_LAG and len(found.modes) <= _FEW_PEAKS)
+    normal = len(found.modes) == 1 and prepared.observations.n >= _VALUES_FOR_A_PARAMETER * size
+    serves = simple and (size <= _FEW_PARAMETERS or normal)
+    return "hmc" if settings.sampler == "mixed" and not serves else ""
 
 
 def _why_in_full(prepared: Prepared, plan: Plan, settings: Settings) -> str:

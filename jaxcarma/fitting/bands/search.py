@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class _Start(NamedTuple):
     position: np.ndarray
     widths: np.ndarray
     """A rough standard deviation along each band's line."""
+    axes: np.ndarray | None = None
+    """Of the other coordinates, if they are roughly known."""
 
 
 def lines_of(prepared: Prepared, space: BandSpace) -> tuple[Line, ...]:
@@ -59,29 +61,38 @@ def lines_of(prepared: Prepared, space: BandSpace) -> tuple[Line, ...]:
     return tuple(made)
 
 
+def _free(space: BandSpace) -> np.ndarray:
+    """True at the coordinates that Newton's method moves."""
+    return space.mask(lambda block: block.name != "lag")
+
+
 def _distinct_lines(prepared: Prepared, target: Target) -> list[tuple[int, Line]]:
     """Two bands have only one lag between them."""
     skipped = prepared.extent.reference if len(target.lines) == 2 else None
     return [(b, line) for b, line in enumerate(target.lines) if b != skipped]
 
 
-def ascend(
-    target: Target, position: np.ndarray, free: np.ndarray, rivals: float = -math.inf
-) -> Steps[Mode | None]:
-    """Newton's method in the free coordinates. The mode's axes are of those alone."""
+def _ascend(target: Target, start: _Start, free: np.ndarray, best: float) -> Steps[Mode | None]:
+    """In the free coordinates, and the mode's axes are of those alone. None if it cannot come
+    near the log-density ``best``."""
 
     def whole(x: np.ndarray) -> np.ndarray:
-        positions = np.tile(position, (len(x), 1))
+        positions = np.tile(start.position, (len(x), 1))
         positions[:, free] = x
         return positions
 
-    # A rival that no ascent can join lets a hopeless one stop early.
-    far = [Mode(np.full(free.sum(), 1e6), rivals, np.eye(free.sum()))] * math.isfinite(rivals)
-    found = yield from newton.refine(
-        lambda x: log_densities(target, whole(x)), position[None, free], 1, far
-    )
-    own = [mode for mode in found if not any(mode is other for other in far)]
-    return own[0]._replace(position=whole(own[0].position[None])[0]) if own else None
+    def evaluate(x: np.ndarray) -> Steps[np.ndarray]:
+        return log_densities(target, whole(x))
+
+    mode, here = None, start.position[free]
+    if start.axes is not None:
+        mode = yield from newton.follow(evaluate, Mode(here, 0.0, start.axes))
+    if mode is None:
+        # A rival that no ascent can join lets a hopeless one stop early.
+        far = Mode(here + 1e6, best, np.eye(len(here)))
+        found = yield from newton.refine(evaluate, here[None], 1, [far] * math.isfinite(best))
+        mode = next((one for one in found if one is not far), None)
+    return None if mode is None else mode._replace(position=whole(mode.position[None])[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +101,8 @@ class _Search:
     observations: BandObservations
     target: Target
     rng: np.random.Generator
+    resolution: float = lines.RESOLVED
+    """Of a lag's peak, in the log-density."""
 
     @property
     def space(self) -> BandSpace:
@@ -121,12 +134,14 @@ class _Search:
             side, here = divmod(float(line.point_of(position)), 1)
             points = np.append(here + widths[b] * np.linspace(-3, 3, 14), here)
             points = side + np.unique(points.clip(1e-9, 1 - 1e-9))
-            profile = yield from lines.scan(self.evaluate, line, position, self.rng, points)
+            profile = yield from lines.scan(
+                self.evaluate, line, position, self.rng, points, self.resolution
+            )
             if peaks := profile.peaks():
                 best = max(peaks, key=lambda peak: peak.log_density)
                 position = line.position_at(np.array(best.point), position)
                 widths[b], height = best.sd, best.log_density
-        return _Start(position, widths), height
+        return start._replace(position=position, widths=widths), height
 
     def _with_lag_axes(self, mode: Mode, widths: np.ndarray, free: np.ndarray) -> Mode:
         axes = np.zeros((len(free), len(free)))
@@ -139,15 +154,18 @@ class _Search:
 
     def climb(self, start: _Start, best: float) -> Steps[tuple[Mode, np.ndarray] | None]:
         """``best`` is the highest log-density so far."""
-        free = ~self.space.lags().any(axis=0)
+        free = _free(self.space)
         for _ in range(4):
-            if (mode := (yield from ascend(self.target, start.position, free, best))) is None:
+            if (reached := (yield from _ascend(self.target, start, free, best))) is None:
                 return None
+            mode = reached
             if free.all():
                 break
-            start, height = yield from self._along_lags(_Start(mode.position, start.widths))
+            start, height = yield from self._along_lags(
+                _Start(mode.position, start.widths, mode.axes)
+            )
             gain, mode = height - mode.log_density, Mode(start.position, height, mode.axes)
-            if gain < 0.02:
+            if gain < self.resolution / 10:
                 break
         return self._with_lag_axes(mode, start.widths, free), start.widths
 
@@ -258,7 +276,8 @@ def find_modes(
     known = yield from (whole if part is None else search_of(part)).run(own)
     if part is not None and known:
         rivals = [x for x in known if x[0].log_density > known[0][0].log_density - _WORTH_CLIMBING]
-        begun = [_Start(mode.position, widths) for mode, widths in rivals]
+        free, share = np.ix_(*[_free(space)] * 2), math.sqrt(part.n / prepared.observations.n)
+        begun = [_Start(mode.position, widths, share * mode.axes[free]) for mode, widths in rivals]
         known = yield from whole.climbed(begun, [], len(begun))
         # A basin that only the whole series shows is among a band's own.
         for b, roots in own.items() if known else ():
@@ -276,12 +295,36 @@ def find_modes(
     return modes.Found(target, modes.worth_sampling([mode for mode, _ in known]))
 
 
+def beyond_the_range(
+    prepared: Prepared, found: modes.Found, key: Key
+) -> Steps[dict[int, tuple[float, float]]]:
+    """For each band, its best lag in the user's units on a range twice as wide, and what that gains
+    in the log-density. A range that misses the true lag often holds a false peak, well inside."""
+    space: Any = found.target.space
+    if not prepared.observations.lagged:
+        return {}
+    block, (low, high) = space["lag"], (space["lag"].low, space["lag"].high)
+    wider = dataclasses.replace(block, low=1.5 * low - high / 2, high=1.5 * high - low / 2)
+    wide = dataclasses.replace(
+        space, blocks=tuple(wider if x is block else x for x in space.blocks)
+    )
+    origin = np.where(_free(space), best := found.modes[0].position, best / 2 + 0.25)
+    likelihood = (_part(prepared) or prepared.observations).gaussian
+    target = Target(wide, likelihood, None, every := lines_of(prepared, wide))
+    evaluate, rng, each = functools.partial(log_densities, target), key.generator(), {}
+    for b in set(range(len(every))) - {prepared.extent.reference}:
+        points, logs = yield from lines.scan(evaluate, every[b], origin, rng)
+        lag = (wider.low + points[logs.argmax()] % 1 * 2 * (high - low)) * space.units.delta
+        each[b] = float(lag), float(logs.max() - logs[np.abs(points % 1 - 0.5) <= 0.25].max())
+    return each
+
+
 def maximum(prepared: Prepared, found: modes.Found, key: Key) -> Steps[float]:
     """Of the likelihood alone, over every parameter and coefficient, from the posterior's modes."""
     space, observations = found.target.space.flat(), prepared.observations  # type: ignore[attr-defined]
     likelihood = dataclasses.replace(observations.gaussian, profiled=1.0)
     target = Target(space, likelihood, None, lines_of(prepared, space))
-    search, moves = _Search(prepared, observations, target, key.generator()), space.lags()
+    search, moves = _Search(prepared, observations, target, key.generator(), 0.002), space.lags()
     begun = [
         _Start(mode.position, np.linalg.norm(moves @ mode.axes, axis=1) / moves.sum(axis=1).clip(1))
         for mode in found.modes

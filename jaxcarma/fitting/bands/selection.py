@@ -40,12 +40,13 @@ def rank(
     prepared: Prepared, settings: Settings, key: Key, progress: Progress
 ) -> Steps[tuple[list[Ranked], list[Finding]]]:
     """The best first."""
-    plain, ranking = dataclasses.replace(settings, prior="default"), []
+    plain = dataclasses.replace(settings, prior="default")
+    ranking: list[Ranked] = []
     for order, coupling in (pairs := candidates(prepared, settings)):
         progress(f"Fitting {coupling} ({order[0]},{order[1]})", len(ranking), len(pairs))
         space, own = (
             preparation.space_for(prepared, order, coupling, plain),
-            key.child(order, coupling),
+            key.child(*order, coupling),
         )
         found = yield from search.find_modes(prepared, space, plain, own)
         loglik = yield from search.maximum(prepared, found, own.child("maximum"))

@@ -96,7 +96,7 @@ def with_roots(
 
 
 def plain(prepared: Prepared, space: BandSpace) -> np.ndarray:
-    """Bands with their rough variances, which move together with no lag. Its roots are arbitrary."""
+    """Bands with their rough variances, which move together with no lag. Any roots will do."""
     signal, reference = prepared.signal, prepared.extent.reference
     position = np.zeros(space.size)
     own = space.split(position)

@@ -61,10 +61,12 @@ def _corrected(
         correction = interpolation.regress(points, gains, centres[0], level == _CUBIC)
     smooth = dataclasses.replace(plan.smooth, correction=correction)
     sampled = dataclasses.replace(plan.target, correction=correction)
+    # The exact filter's modes have the coefficients integrated out already.
+    moved = plan.modes if search.exact else (yield from modes.refine(smooth, centres, len(centres)))
     return dataclasses.replace(
         plan,
         smooth=smooth,
-        modes=modes.worth_sampling((yield from modes.refine(smooth, centres, len(centres)))),
+        modes=modes.worth_sampling(moved),
         target=smooth if plan.target is plan.smooth else sampled,
         level=level,
         scores=None,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,7 +38,8 @@ def on_both_sides(blocks: Blocks, x: Float[Array, "state state lane"], hints: Hi
     return sum(terms[1:], terms[0]).reshape(x.shape)
 
 
-class Coupled(NamedTuple):
+@dataclass(frozen=True)
+class Coupled:
     """It carries the stationary covariance less P, which a step only multiplies by F."""
 
     stationary: Float[Array, "state state lane"]
@@ -62,4 +64,6 @@ class Coupled(NamedTuple):
         gain = hints.store(cross * surprise.precision)[:, None]
         return State(means + gain * surprise.errors, explained + gain * cross), surprise
 
-    information, inform, split = map(staticmethod, (Plain.information, Plain.inform, Plain.split))
+    information = staticmethod(Plain.information)
+    inform = staticmethod(Plain.inform)
+    split = staticmethod(Plain.split)

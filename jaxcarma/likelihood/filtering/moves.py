@@ -54,9 +54,12 @@ def _series(first: Array, next_term: Any, count: int, step: Array, parallel: boo
 def _transitions(rates: Array, gaps: Array, with_noise: bool, hints: Hints) -> tuple:
     p, gaps, hints = len(rates), gaps[0], hints.armed(rates)
     store, parallel = hints.store, hints.parallel
+    if p == 1 and not with_noise:
+        # F alone needs no more digits than this, and XLA's expm1 is several times slower.
+        return store(jnp.exp(-rates * gaps)) - 1, None
     if p == 1:
         change = store(jnp.expm1(-rates * gaps))
-        return change, -change * (2 + change) if with_noise else None
+        return change, -change * (2 + change)
     fastest = lax.stop_gradient(rates.max(axis=0))
     reach = lax.stop_gradient(fastest * gaps / _LONGEST_STEP)
     # All lanes double equally often, which does no harm: D = F - I keeps its digits.

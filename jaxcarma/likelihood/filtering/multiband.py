@@ -26,6 +26,7 @@ from jaxcarma.process.joint_state import joint_state
 from jaxcarma.process.model import is_traced
 from jaxcarma.runtime import backend
 from jaxcarma.runtime.arrays import AnyArray
+from jaxcarma.runtime.programs import Effort
 from jaxcarma.runtime.pytree import pytree, static
 
 
@@ -60,6 +61,8 @@ class Multiband:
     bands: int = static(default=0)
     """The fewest that a model must have."""
     options: layout.Options = static(default=layout.Options(False, ROUGHEST))
+
+    effort = Effort.VECTORISED
 
     def __call__(self, model: Bands) -> Array:
         backend.require_float64()
@@ -101,7 +104,7 @@ class Multiband:
 
     @property
     def cost(self) -> int:
-        return 10 * len(self.values) * max(self.bands, 2)
+        return 30 * len(self.values) * max(self.bands, 2)
 
 
 @jax.jit
@@ -119,6 +122,8 @@ class MultibandRegression:
     prior: Prior
     profiled: Float[AnyArray, ""] = 0.0
     """One, to put the coefficients at their maximum instead."""
+
+    effort = Effort.VECTORISED
 
     def products(self, model: Bands) -> Products:
         return self.series.products(model)
