@@ -249,6 +249,21 @@ def test_the_command_line_and_a_survey(shared, tmp_path, monkeypatch, capsys):
     assert "Band 'g'" in short["error"]
 
 
+def test_a_single_band_has_the_posterior_of_one_series():
+    data = observed(jc.SharedCARMA([0.05], gain=[1.0]), 100, 4)
+    band, series = fit(data), fit(data | {"bands": None}, ess=2000)
+    assert band.bands == [0] and series.bands == []
+    for name in ("alpha", "sigma2", "mean"):
+        both = (post.draws[name].ravel() for post in (band, series))
+        assert scipy.stats.ks_2samp(*both).statistic < 0.06
+
+
+def test_correlations_that_only_the_prior_holds_down_are_reported():
+    near_one = jc.CorrelatedCARMA([[0.02]] * 3, correlation=0.99 + 0.01 * np.eye(3))
+    post = fit(observed(near_one, 36, 5, error=0.3), coupling="correlated", trend=1, ess=400)
+    assert "prior_on_correlations" in codes(post)
+
+
 APART = {"times": np.arange(160.0) + 5000 * (np.arange(160) % 2)}
 TIED = {"times": np.arange(160) // 2, "yerr": None}
 
@@ -279,11 +294,11 @@ def test_what_cannot_be_fitted_is_refused_with_its_cause(settings, words):
 
 
 @pytest.mark.slow
-def test_long_bands_at_two_rates_are_subsampled_and_have_the_filters_posterior():
-    truth = jc.SharedCARMA([0.3], gain=[1, 2], mean=[1, 2], lag=[0, 3.4], noise=[0.1, 0.2])
-    y = jc.simulate(truth, 20_000)
-    data = {"y": {"fast": y[:, 0], "slow": y[::5, 1]}, "delta": {"fast": 1, "slow": 5}}
-    few, full = (fit(data, noise=True, lags=(-20, 20), method=m) for m in ("auto", "kalman"))
+def test_subsampling_bands_at_two_rates_gives_the_filters_posterior():
+    truth = jc.SharedCARMA([0.3], gain=[1, 2], mean=[1, 2], lag=[0, 3.4], noise=[0.25, 0.25])
+    y = jc.simulate(truth, 6000)
+    data = {"y": {"fast": y[:, 0], "slow": y[::5, 1]}, "delta": {"fast": 1, "slow": 5}, "yerr": 0.5}
+    few, full = (fit(data, lags=(-20, 20), method=m) for m in ("kalman-subsample", "auto"))
     assert (few.method, full.method) == ("kalman-subsample", "kalman") and not few.findings
     a, b = few.summary(), full.summary()
     assert ((a["mean"] - b["mean"]).abs() < 0.15 * b["sd"]).all()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcarma.parameters.blocks import Coordinates, Positive
+from jaxcarma.parameters.blocks import LOG_NOISE_RANGE, Coordinates, Positive, log_plateau
 from jaxcarma.parameters.space import Named
 from jaxcarma.process.polynomials import namespace
 from jaxcarma.runtime.arrays import AnyArray
@@ -55,6 +55,20 @@ class EachBand:
 
     def log_prior(self, x: Coordinates, values: Named) -> AnyArray:
         return self.block.log_prior(self._by_band(x), values).sum(axis=-1)
+
+
+@pytree
+class BandNoise(Positive):
+    """As for one series, but its prior ends where the noise is lost in the band's errors. Chains
+    would cross a longer plateau only slowly."""
+
+    lowest: Float[AnyArray, " band"]
+    """The log of the variance at which it ends."""
+
+    name, is_variance = "noise", True
+
+    def log_prior(self, x: Coordinates, values: Named) -> AnyArray:
+        return log_plateau(x[..., 0], self.lowest, LOG_NOISE_RANGE[1])
 
 
 @pytree

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxcarma.errors import InputError
 from jaxcarma.parameters import blocks, given_priors
-from jaxcarma.parameters.band_blocks import Correlation, EachBand, Gain, Lag
+from jaxcarma.parameters.band_blocks import BandNoise, Correlation, EachBand, Gain, Lag
 from jaxcarma.parameters.carma import CarmaSpace, Position
 from jaxcarma.parameters.space import Named, Space
 from jaxcarma.process.bands import Bands, CorrelatedCARMA, SharedCARMA, in_other_units
@@ -21,6 +21,8 @@ from jaxcarma.process.full_model import Units
 from jaxcarma.process.model import CARMA, unchecked
 from jaxcarma.runtime.arrays import AnyArray
 from jaxcarma.runtime.pytree import pytree
+
+_LOST_IN_THE_ERRORS = 1e-3
 
 
 @pytree
@@ -105,6 +107,8 @@ class BandExtent(NamedTuple):
     ranking: list[int]
     """The best measured band first."""
     lags: tuple[float, float] | None
+    errors: Float[AnyArray, " band"]
+    """The 10th percentile of each band's error variances."""
 
 
 def band_space(
@@ -130,7 +134,10 @@ def band_space(
         every.append(Gain(others))
     else:
         every = [*(EachBand(block, count) for block in every), Correlation(eye[extent.ranking])]
-    every += [EachBand(blocks.Noise(), count)] * noise
+    lowest = np.log(
+        _LOST_IN_THE_ERRORS * np.minimum(extent.errors, 1) + math.exp(blocks.LOG_NOISE_RANGE[0])
+    )
+    every += [EachBand(BandNoise(lowest), count)] * noise
     every += [Lag(others, *extent.lags)] if extent.lags else []
     given = given_priors.parse(prior, Space(tuple(every)))
     return BandSpace(tuple(every), extent.units, given, 1.0, reference=eye[extent.reference])

@@ -261,6 +261,11 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "The lag of {band!r} reaches the end of its range, {duration}, so the range decides its "
         "interval. Widen lags; if it fills any range, these data do not fix it."
     ),
+    "prior_on_correlations": (
+        "The bands fit as well with every correlation at {near}, yet one interval ends at "
+        "{reach:.2f}. The LKJ prior does that, not the data: it gives little weight to many high "
+        'correlations. Compare with one shared process, by coupling="auto".'
+    ),
     "coupling_misfit": _coupling_misfit,
     "rounding_error": (
         "The bands are so smooth that rounding may move the log-likelihood by {error:.1g}, and the "

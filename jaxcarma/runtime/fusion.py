@@ -40,7 +40,8 @@ class Hints(NamedTuple):
     def fused(self, function: Callable[..., T], *arguments: Any) -> T:
         """Compile a loop of elementwise work as one kernel, as XLA does by itself for tiny loops.
 
-        Otherwise its runtime schedules each operation of each step on a pool of threads.
+        Otherwise its runtime schedules each operation of each step on a pool of threads. The
+        function must read every argument, or XLA aborts the process.
         """
         if self.parallel or not self.one_kernel:
             return function(*arguments)

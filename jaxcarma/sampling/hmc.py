@@ -43,7 +43,7 @@ _DURATION = (0.8, 3.0)
 _MOST_LEAPS = 48
 _STEPS_FOR_ONE, _FEWEST_WARM_STEPS = 10, 160
 """``warmup`` counts Metropolis steps, and one of these does the work of many."""
-_FEWEST_DRAWS = 192
+_WARM_STEPS_FOR_AN_AXIS, _FEWEST_DRAWS = 4, 192
 _SCANNED_MODES = 3
 
 
@@ -209,7 +209,8 @@ def hmc(
 ) -> Steps[Draws]:
     """The draws that are kept come from fixed proposals."""
     sampler = _Sampler(target, modes, lengths.chains, key.generator())
-    warm = min(lengths.warmup, max(lengths.warmup // _STEPS_FOR_ONE, _FEWEST_WARM_STEPS))
+    needed = _WARM_STEPS_FOR_AN_AXIS * len(modes[0].position)
+    warm = min(lengths.warmup, max(lengths.warmup // _STEPS_FOR_ONE, _FEWEST_WARM_STEPS, needed))
     wanted, complete = lengths.wanted(None, _FEWEST_DRAWS), True
     blocks: list[tuple[np.ndarray, ...]] = []
     yield from sampler.scan()

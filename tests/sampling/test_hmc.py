@@ -89,7 +89,9 @@ def test_a_scan_finds_each_peaks_place_width_and_sign():
 def test_the_default_priors_of_bands_have_their_stated_laws(coupling):
     """In the user's units, with the third band as the reference and the second ranked first."""
     scales = np.array([1.0, 10.0, 100.0, 0.1])
-    extent = BandExtent(100.0, np.ones(4), Units(2.0, scales, 0.0), 2, [1, 3, 0, 2], (-5.0, 10.0))
+    extent = BandExtent(
+        100.0, np.ones(4), Units(2.0, scales, 0.0), 2, [1, 3, 0, 2], (-5.0, 10.0), 0 * scales
+    )
     space = band_space(extent, (1, 0), coupling)
     every = tuple(
         lines.Line(lag, space.lags()[3], 0 * lag, 0 * lag, 128)

@@ -21,13 +21,16 @@ from jaxcarma.report import residuals
 from jaxcarma.report.diagnostics import thinned
 from jaxcarma.report.findings import finding
 from jaxcarma.report.laws import chi_square_tail
+from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.newton import nearest_mode
+from jaxcarma.sampling.target import log_likelihoods
 
 _EXAMINED = 2000
 _BINS, _VALLEY, _LEAST_PEAK = 100, 0.2, 0.01
 _LITTLE, _FEWEST_NEAR, _MUCH_OF_THE_DRAWS = 0.2, 3, 0.1
 _NEIGHBOURS, _SIGNIFICANT = 5, 1e-3
 _FAR_LIKELIER = 4.0
+_COMPARED, _NEAR_ONE, _FAR_FROM_ONE = 48, 0.97, 0.92
 _LARGEST_ROUNDING = 1e-3
 
 
@@ -89,6 +92,24 @@ def on_the_lags(
     return [
         one for b in others for one in _on_one_lag(prepared, b, draws[:, b], wider.get(b, (0, 0)))
     ]
+
+
+def on_the_correlations(drawn: Sample) -> Steps[list[Finding]]:
+    """Few correlation matrices have every entry near 1 or -1, and the fewer the more bands there
+    are. So a prior that is uniform over them can rule those out where the data do not."""
+    space, positions = drawn.plan.space, thinned(drawn.draws.positions, _COMPARED)
+    if space.shared or "correlation" in space.given or space.processes < 3:
+        return []
+    models = space.model(thinned(drawn.draws.positions, _EXAMINED))
+    if (reach := np.quantile(np.abs(models.correlation), 0.975, axis=0).min()) > _FAR_FROM_ONE:
+        return []
+    signs = np.where(np.linalg.eigh(models.correlation.mean(axis=0))[1][:, -1] < 0, -1, 1)
+    high = np.where(np.eye(len(signs)), 1, _NEAR_ONE * np.outer(signs, signs))
+    near_one = {"correlation": space["correlation"].unconstrain({"correlation": high})}
+    both = np.concatenate([positions, space.join(space.split(positions) | near_one)])
+    usual, moved = (yield from log_likelihoods(drawn.plan.smooth, both)).reshape(2, -1)
+    as_good = np.quantile(moved, 0.9, method="lower") > np.median(usual)
+    return [finding("prior_on_correlations", near=_NEAR_ONE, reach=reach)] if as_good else []
 
 
 class _OneProcess(NamedTuple):

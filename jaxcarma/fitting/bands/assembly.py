@@ -13,7 +13,7 @@ from jaxcarma.fitting import advice as single_advice
 from jaxcarma.fitting import assembly, coefficients, run
 from jaxcarma.fitting.bands import advice, planning, preparation, search, selection
 from jaxcarma.fitting.plan import Plan, Sample, Search
-from jaxcarma.fitting.settings import Settings
+from jaxcarma.fitting.settings import SURVEY_WARMUP, Settings
 from jaxcarma.report import band_prediction, diagnostics, remedies
 from jaxcarma.report.band_posterior import MultibandPosterior
 from jaxcarma.report.band_result import by_label
@@ -24,6 +24,12 @@ from jaxcarma.runtime.stepping import Steps
 
 DEFAULT_ESS = 1000
 """A fit stops there if neither ``draws`` nor ``ess`` is given."""
+
+
+def _stopping_early(settings: Settings) -> Settings:
+    """The default warm-up suits 10,000 draws, and would be most of a short run's time."""
+    warmup = SURVEY_WARMUP if settings.warmup == Settings.warmup else settings.warmup
+    return dataclasses.replace(settings, ess=settings.ess or DEFAULT_ESS, warmup=warmup)
 
 
 def _linear(found: Search, drawn: Sample, bands: int, key: Key) -> Steps[list[dict]]:
@@ -58,11 +64,7 @@ def fit_bands(
         progress("Finding the mode", 0, 0)
         peaks = yield from search.find_modes(prepared, space, settings, key.child("search"))
         wider = yield from search.beyond_the_range(prepared, peaks, key.child("beyond"))
-        lengths = (
-            dataclasses.replace(settings, ess=settings.ess or DEFAULT_ESS)
-            if stop_early
-            else settings
-        )
+        lengths = _stopping_early(settings) if stop_early else settings
         found, plan = yield from planning.build(prepared, peaks, lengths, key.child("plan"))
 
         def stated(positions: np.ndarray) -> dict[str, np.ndarray]:
@@ -86,6 +88,7 @@ def fit_bands(
         findings += single_advice.on_the_chains(drawn, table, settings) + verdict.findings
         findings += advice.on_the_lags(prepared, space.model_of(draws), wider)
         findings += advice.on_the_roots(prepared, drawn)
+        findings += yield from advice.on_the_correlations(drawn)
         findings += single_advice.against_the_prior(
             space, space.named(diagnostics.thinned(drawn.draws.positions, 2000))
         )

@@ -42,15 +42,14 @@ def _why_in_full(prepared: Prepared, plan: Plan, settings: Settings) -> str:
     room = np.minimum(mode.position, 1 - mode.position) / np.linalg.norm(mode.axes, axis=1)
     if settings.method == "kalman":
         return "it was asked for"
+    if settings.method == "auto" and prepared.observations.n < LONG:
+        return f"subsampling gains nothing below {LONG:,} values in bands"
     if (room[lags] < _CLEAR_OF_THE_LIMITS).any():
         return "a lag is near the end of its range, where subsampling is not accurate"
-    if settings.method != "auto":
-        return ""
-    if prepared.observations.n < LONG:
-        return f"subsampling gains nothing below {LONG:,} values in bands"
     if SAMPLERS[settings.sampler].gradients:
         return f"subsampling does not allow {settings.sampler.upper()}"
-    return "the parameters are too many to subsample" * (plan.space.size > _MOST_EXPANDED)
+    too_many = settings.method == "auto" and plan.space.size > _MOST_EXPANDED
+    return "the parameters are too many to subsample" * too_many
 
 
 def build(

@@ -163,6 +163,12 @@ def prepare(
         reference,
         np.argsort(-information, kind="stable").tolist(),
         (limits[0] / delta, limits[1] / delta) if limits else None,
+        np.array(
+            [
+                np.quantile(observations.yerr[observations.band == b], 0.1) ** 2
+                for b in range(len(each))
+            ]
+        ),
     )
     return Prepared(series, terms, each, observations, extent, signal)
 

@@ -59,8 +59,8 @@ def of_band(each: list[Array], band: Int[Array, " lane"]) -> list[Array]:
     """Each lane's entry on the first axis. A gather would keep the step from being one kernel."""
 
     def pick(x: Array) -> Array:
-        picked = jnp.broadcast_to(x[0], (*x.shape[1:-1], len(band)))
-        for k in range(1, len(x)):
+        picked = jnp.zeros(())
+        for k in range(len(x)):
             picked = jnp.where(band == k, x[k], picked)
         return picked
 
