@@ -34,14 +34,14 @@ def _choice(observations: Observations, space: CarmaSpace, settings: Settings) -
         if observations.features <= METHODS["exact"].accepts and few_holes:
             return "exact", f"{fault}, for which the Kalman filter corrects it"
         if SAMPLERS[settings.sampler].gradients:
-            return "kalman", f"{fault}, and subsampling does not allow NUTS"
+            return "kalman", f"{fault}, and subsampling does not allow {settings.sampler.upper()}"
         return "kalman-subsample", f"{fault}, and is long"
     if observations.n < SHORT:
         return "kalman", "the series is very short"
     if observations.n < LONG:
         return "exact", f"subsampling gains nothing below {LONG:,} values"
     if SAMPLERS[settings.sampler].gradients or "mean" in space.given:
-        return "exact", "subsampling allows neither NUTS nor a prior for the mean"
+        return "exact", "subsampling allows neither gradients nor a prior for the mean"
     return "subsample", "the series is long and complete"
 
 
