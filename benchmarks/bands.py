@@ -62,16 +62,20 @@ def published(options: argparse.Namespace) -> list[harness.Row]:
     return rows
 
 
-def _object(rng: np.random.Generator, coupling: str) -> tuple[Any, dict]:
+def _object(rng: np.random.Generator, coupling: str, from_prior: bool) -> tuple[Any, dict]:
     """Three bands, each of 50 values over four seasons of 180 days."""
     rates, sds = 1 / rng.uniform(30, 150) * rng.uniform(0.8, 1.25, 3), rng.uniform(0.5, 1.5, 3)
-    rest = {"mean": rng.normal(20, 1, 3), "lag": np.append(0, rng.uniform(-60, 60, 2))}
+    reach = 200 if from_prior else 60
+    rest = {"mean": rng.normal(20, 1, 3), "lag": np.append(0, rng.uniform(-reach, reach, 2))}
     if coupling == "shared":
         gain = sds / sds[0] * [1, 1, rng.choice([-1, 1])]
         model = jc.SharedCARMA(rates[:1], (), 2 * rates[0] * sds[0] ** 2, gain=gain, **rest)
     else:
         loadings = rng.uniform(0.8, 1, 3) * [1, 1, rng.choice([-1, 1])]
         correlation = np.where(np.eye(3), 1, np.outer(loadings, loadings))
+        if from_prior:
+            # The correlations of a Wishart matrix with d + 1 degrees of freedom are LKJ(1).
+            correlation = np.corrcoef(rng.standard_normal((3, 5)))
         model = jc.CorrelatedCARMA(
             rates[:, None], (), 2 * rates * sds**2, correlation=correlation, **rest
         )
@@ -86,12 +90,12 @@ def _object(rng: np.random.Generator, coupling: str) -> tuple[Any, dict]:
     }
 
 
-def coverage(options: argparse.Namespace) -> list[harness.Row]:
+def coverage(options: argparse.Namespace, from_prior: bool = False) -> list[harness.Row]:
     rows, free = [], {"lag": np.s_[1:], "gain": np.s_[1:], "correlation": np.tril_indices(3, -1)}
-    for coupling in [] if options.quick else ["shared", "correlated"]:
+    for coupling in [] if options.quick else ["shared", "correlated"][from_prior:]:
         rng, found = np.random.default_rng([0, coupling == "shared"]), []
         for seed in range(200):
-            model, data = _object(rng, coupling)
+            model, data = _object(rng, coupling, from_prior)
             post = fit(
                 **data, order=(1, 0), coupling=coupling, lags=(-200, 200), ess=400, seed=seed
             )
@@ -182,7 +186,7 @@ def held_out(options: argparse.Namespace) -> list[harness.Row]:
 
 def measure(options: argparse.Namespace) -> harness.Tables:
     tables = {"Published": published, "Coverage": coverage, "Peers": peers, "Long": long}
-    tables["Held out"] = held_out
+    tables |= {"Held out": held_out, "From the prior": functools.partial(coverage, from_prior=True)}
     return {title: table(options) for title, table in tables.items() if options.only in title}
 
 

@@ -258,10 +258,22 @@ def test_a_single_band_has_the_posterior_of_one_series():
         assert scipy.stats.ks_2samp(*both).statistic < 0.06
 
 
+@pytest.mark.slow
 def test_correlations_that_only_the_prior_holds_down_are_reported():
-    near_one = jc.CorrelatedCARMA([[0.02]] * 3, correlation=0.99 + 0.01 * np.eye(3))
-    post = fit(observed(near_one, 36, 5, error=0.3), coupling="correlated", trend=1, ess=400)
+    near_one = jc.CorrelatedCARMA([[0.02]] * 6, correlation=0.99 + 0.01 * np.eye(6))
+    post = fit(observed(near_one, 120, 5), coupling="correlated", ess=200)
     assert "prior_on_correlations" in codes(post)
+
+
+def test_a_band_has_only_the_seasons_that_its_sampling_resolves():
+    y = jc.simulate(dataclasses.replace(SHARED, lag=0.0, noise=0.01), 200)
+    hours = pd.date_range("2024", periods=200, freq="3h")
+    well = pd.Series(y[:, 0] + 2 * np.cos(np.arange(200) * np.pi / 4), hours)
+    data = {"y": {"river": pd.Series(y[:, 1], hours)[::8], "well": well}, "yerr": 0.1}
+    post = fit(data, seasons={"1D": 1}, ess=400)
+    assert_recovers(post, "coefficients", [[0, 0], [2, 0]])
+    assert post.seasons()["band"].tolist() == ["well"] and "cos_1D_1[river]" not in repr(post)
+    assert post.predict(hours[:8], band="well").mean == pytest.approx(well[:8], abs=0.35)
 
 
 APART = {"times": np.arange(160.0) + 5000 * (np.arange(160) % 2)}

@@ -66,7 +66,12 @@ def assert_matches(post, expected):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"method": "exact"}, {"method": "kalman"}, {"method": "exact", "sampler": "nuts"}],
+    [
+        {"method": "exact"},
+        {"method": "kalman"},
+        {"method": "exact", "sampler": "nuts"},
+        {"method": "kalman", "sampler": "hmc"},
+    ],
     ids=str,
 )
 def test_posterior_matches_integration(settings):

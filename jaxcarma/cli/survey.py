@@ -134,6 +134,8 @@ def many(
     _write_table(directory / _TABLE, rows)
     if len(failed) == len(rows):
         raise InputError("No series could be fitted.")
+    references = (row.get("reference") for row in rows.values())
+    output.warn(one.message for one in survey.on_the_references(references))
     doubtful = sum(bool(row.get("warnings")) for row in rows.values())
     print(
         f"{len(rows) - len(failed):,} series fitted ({reused:,} of them earlier), {doubtful:,} "

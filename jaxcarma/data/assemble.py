@@ -43,7 +43,7 @@ def assemble(
         kept = _between_observed(values, remarks)
         delta, trailing = rules.delta or 1.0, len(values) - kept.stop
         axis = Axis(None, None, delta, kept.start * delta, rules.unit, "")
-        values, step, changing = values[kept], delta, False
+        values, step, changing, duration = values[kept], delta, False, None
         yerr, source, known = (None if x is None else x[kept] for x in (yerr, source, known))
     else:
         rows = _without_untimed(Rows(values, times, yerr, source, known), rules, remarks)
@@ -55,6 +55,8 @@ def assemble(
         span = axis.times[-1] if axis.index is None else axis.index[-1] * axis.delta  # type: ignore[index]
         step = float(span / (times.points[-1] - times.points[0])) if times.counter else 0.0
         changing = times.wall is not None and bool(np.ptp(times.wall - times.points))
+        first = times.points[0]
+        duration = float(first / np.timedelta64(1, "s")) if first.dtype.kind == "m" else None
 
     if axis.index is not None and axis.index[-1] >= len(values):
         values = spread(values, axis.index, np.nan)
@@ -64,7 +66,7 @@ def assemble(
     series = Series(
         values, axis.delta, axis.times, yerr, axis.start, name, axis.unit, axis.origin,
         trailing_missing=trailing, timezone=axis.zone, count_step=step,
-        unknown_clock=changing and not axis.zone,
+        unknown_clock=changing and not axis.zone, first_duration=duration,
     )  # fmt: skip
     if encoded is not None and known is not None:
         series = replace(series, regressors=Regressors(known, encoded.sources))

@@ -1,11 +1,12 @@
 """Bands from a label for each value, a DataFrame's columns or a dict of series."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxcarma.data import arrays
+from jaxcarma.data import arrays, names
 from jaxcarma.data.bands import BandSeries, Label, check_labels, naming, on_one_clock, plain_label
 from jaxcarma.data.containers import is_pandas
 from jaxcarma.data.regressors import encode, on_index
@@ -37,9 +38,22 @@ def _are_each_bands_own(regressors: Any, keys: list[Any]) -> bool:
     return isinstance(regressors, Mapping) and set(regressors) == set(keys)
 
 
+def _refuse_times_and_errors(columns: list[str]) -> None:
+    for name in columns:
+        is_error = any(names.is_error_of(name, other) for other in columns if other != name)
+        if is_error or names.is_time(name):
+            raise InputError(
+                f"Each column of a DataFrame is a band, but {quoted(name)} looks like "
+                f"{'errors' if is_error else 'times'}. Give the values as y, beside times= and "
+                "yerr=. If it is a band, give dict(table)."
+            )
+
+
 def _side_by_side(y: Any, delta: Any, times: Any, yerr: Any, noise: bool, regressors: Any) -> Any:
     keys = [key for key, _ in y.items()]
     check_labels(labels := list(map(plain_label, keys)))
+    if is_pandas(y, "DataFrame"):
+        _refuse_times_and_errors(list(map(str, labels)))
     if not _are_each_bands_own(regressors, keys):
         regressors = dict.fromkeys(keys, regressors)
     named = {"y": y, "delta": delta, "times": times, "yerr": yerr, "regressors": regressors}
@@ -52,10 +66,16 @@ def _side_by_side(y: Any, delta: Any, times: Any, yerr: Any, noise: bool, regres
             )
         if clock is None and not isinstance(values, Series) and not arrays.has_times(values):
             untimed.add(len(values))
-    if len(untimed) > 1 and not _is_table(delta):
+    mixed = untimed and not all(one.count_step for one in bands.values())
+    if (len(untimed) > 1 or mixed) and not _is_table(delta):
+        fault = (
+            "Only some bands have times"
+            if mixed
+            else "The bands differ in length and have no times"
+        )
         raise InputError(
-            "The bands differ in length and have no times, so they cannot be lined up. Give times "
-            "or delta as a dict with an entry for each band. With delta, each starts at time 0."
+            f"{fault}, so they cannot be lined up. Give times or delta as a dict with an entry for "
+            "each band. With delta, a band without times starts at time 0."
         )
     has_own = _is_table(delta) or any(isinstance(y[key], Series) for key in keys)
     return on_one_clock(bands, has_own)
@@ -64,12 +84,17 @@ def _side_by_side(y: Any, delta: Any, times: Any, yerr: Any, noise: bool, regres
 def _rows_of_each(bands: Any, index: Any, observed: np.ndarray) -> dict[Label, np.ndarray]:
     import pandas as pd
 
-    if np.ndim(bands) != 1 or len(bands) != len(observed):
-        raise InputError(f"bands needs one label for each of the {len(observed):,} values.")
     if index is not None:
         bands = arrays.aligned(bands, index, "bands")
-    column = bands if is_pandas(bands, "Series") else np.ma.asarray(bands).tolist()
-    codes, found = pd.factorize(pd.Series(column))
+    column = np.array(bands.tolist() if np.ma.isMaskedArray(bands) else bands, dtype=object)
+    try:
+        if column.shape != observed.shape:
+            raise TypeError
+        codes, found = pd.factorize(column)
+    except TypeError:
+        raise InputError(
+            f"bands needs one label for each of the {len(observed):,} values."
+        ) from None
     if (unlabelled := (codes < 0) & observed).any():
         raise InputError(f"bands has no label at position {unlabelled.argmax()}, beside a value.")
     check_labels(labels := list(map(plain_label, found)))
@@ -93,7 +118,9 @@ def _labelled(y: Any, rules: Any, times: Any, yerr: Any, bands: Any, regressors:
         own = arrays.GivenRows(given.values[rows], given.times.take(rows), errors, given.name, None)
         columns = regressors if dated else encoded and encoded.take(rows).columns()
         with naming(label):
-            each[label] = arrays.series_of_rows(own, rules, remarks.copy(), columns, dated)
+            each[label] = arrays.series_of_rows(
+                own, replace(rules, rows=rows), remarks.copy(), columns, dated
+            )
     return on_one_clock(each)
 
 

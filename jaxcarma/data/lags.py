@@ -18,7 +18,9 @@ from jaxcarma.errors import InputError
 End = float | str
 """In the fit's time unit, or a duration such as "-10D"."""
 _NEAR = 2.0
-"""In median gaps."""
+"""In the usual gaps between visits."""
+_WITHIN_A_VISIT = 0.1
+"""As a share of the mean gap."""
 
 
 def _seconds(end: str) -> float:
@@ -89,6 +91,13 @@ def require_overlap(bands: BandSeries, reference: int, lags: tuple[float, float]
     )
 
 
+def _between_visits(times: np.ndarray) -> float:
+    """The median gap, without those between the exposures of one visit."""
+    gaps = np.sort(np.diff(times))
+    mean = gaps[: math.ceil(0.97 * len(gaps))].mean()
+    return float(np.median(gaps[gaps > _WITHIN_A_VISIT * mean]))
+
+
 def overlap(first: Series, second: Series, lags: np.ndarray) -> np.ndarray:
     """At each lag of the second band, how many of the sparser band's values have one of the other
     band's nearby."""
@@ -97,5 +106,6 @@ def overlap(first: Series, second: Series, lags: np.ndarray) -> np.ndarray:
     dense, sparse = (one.start + one.observed()[0] for one in (first, second))
     stride = 1 + len(sparse) // 2000
     asked = sparse[::stride] - lags[:, None]
-    before, after = (np.searchsorted(dense, asked + x * _NEAR * first.delta) for x in (-1, 1))
+    near = _NEAR * _between_visits(dense)
+    before, after = (np.searchsorted(dense, asked + x) for x in (-near, near))
     return stride * (after > before).sum(axis=1)

@@ -188,6 +188,11 @@ def turns_at(series: Series, seasons: tuple[Season, ...], times: np.ndarray) -> 
     return list(map(turns, seasons))
 
 
+def most_harmonics(series: Series, period: float) -> float:
+    """That the sampling can resolve."""
+    return math.floor(period / series.delta / 2 + 1e-6) if series.times is None else math.inf
+
+
 def _require_resolved(series: Series, label: str, period: float, harmonics: int) -> None:
     span = series.span + sum(length for _, length in series.closures)
     if period > 4 * span:
@@ -195,9 +200,8 @@ def _require_resolved(series: Series, label: str, period: float, harmonics: int)
             f"The season {label} cannot be resolved: the series spans {series.duration(span)}, "
             "under a quarter of its period. Check the period's unit, or use a trend."
         )
-    most = math.floor(period / series.delta / 2 + 1e-6)
-    if series.times is None and harmonics > most:
-        remedy = f"Give it at most {counted(most, 'harmonic')}." if most else "Leave it out."
+    if harmonics > (most := most_harmonics(series, period)):
+        remedy = f"Give it at most {counted(int(most), 'harmonic')}." if most else "Leave it out."
         raise InputError(
             f"The sampling cannot resolve harmonic {harmonics} of the season {label}: a period "
             f"must last at least two intervals, here {series.duration(2 * series.delta)}. {remedy}"

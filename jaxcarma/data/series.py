@@ -51,6 +51,7 @@ class Series:
         count_step: If the rows were only numbered, the time from one number to the next; else 0.
         unknown_clock: Whether the dates' UTC offset changes, and their zone is not known.
         reading: The options that read more rows of the same file in the same way.
+        first_duration: If the times were durations, the one at time 0, in seconds.
     """
 
     values: np.ndarray
@@ -72,6 +73,7 @@ class Series:
     count_step: float = 0.0
     unknown_clock: bool = False
     reading: dict[str, Any] = field(default_factory=dict)
+    first_duration: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", printable(self.name))
@@ -250,7 +252,7 @@ class Series:
         if times.points.dtype.kind == "m" and self.unit:
             amount, measure = units.parse_unit(self.unit)
             if measure == "second":
-                return times.points / np.timedelta64(1, "s") / amount
+                return (times.points / np.timedelta64(1, "s") - (self.first_duration or 0)) / amount
         if times.points.dtype.kind == "m" or not self.origin:
             raise InputError("The times of this series cannot be matched to dates: give numbers.")
         import pandas as pd

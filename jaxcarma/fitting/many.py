@@ -47,7 +47,8 @@ def _spans_processes(devices: Any) -> bool:
 def _summary(outcomes: list[survey.Outcome]) -> list[Finding]:
     failed = [k for k, one in enumerate(outcomes) if isinstance(one, Exception)]
     doubtful = [k for k, one in enumerate(outcomes) if isinstance(one, Posterior) and one.warnings]
-    findings, total = [], len(outcomes)
+    relative: list[Any] = [x for x in outcomes if {"gain", "lag"} & set(getattr(x, "draws", ()))]
+    findings, total = survey.on_the_references(x.reference for x in relative), len(outcomes)
     if failed:
         first, error = failed[0], str(outcomes[failed[0]])
         findings.append(

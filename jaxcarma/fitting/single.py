@@ -185,7 +185,7 @@ def _ranked_bands(series: data.BandSeries, settings: Settings, bar: Progress) ->
     prepared = yield from preparation.prepare(series, settings, key := Key(settings.seed), bar)
     ranking, findings = yield from selection.rank(prepared, settings, key.child("order"), bar)
     rows = [(*r.order, r.loglik, r.bic, r.loglik, r.coupling) for r in ranking]
-    return rows, findings, "loglik", prepared.terms[0]
+    return rows, findings, "loglik", prepared.terms
 
 
 def ranking_of(series: Any, settings: Settings, progress: bool) -> pd.DataFrame:

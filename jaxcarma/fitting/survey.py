@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxcarma.checks import whole_number
 from jaxcarma.data import BandSeries, Series
-from jaxcarma.errors import InputError
+from jaxcarma.data.remarks import listed
+from jaxcarma.errors import Finding, InputError
 from jaxcarma.fitting.dispatch import fit_either
 from jaxcarma.fitting.settings import Settings
+from jaxcarma.report.findings import finding
 from jaxcarma.report.loading import load
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.runtime import backend, sharding, stacking, stepping
@@ -43,6 +45,12 @@ def fit_each(
 
     local = sharding.local(sharding.checked_devices(devices))
     return stacking.run_stacked(fit, items, width, local)
+
+
+def on_the_references(references: Iterable[Any]) -> list[Finding]:
+    """One for each fit; None if it has no gains or lags."""
+    distinct = list(dict.fromkeys(x for x in references if x is not None))
+    return [finding("different_references", references=listed(distinct))] if distinct[1:] else []
 
 
 def _to_bytes(outcome: Outcome, path: Path) -> bytes:

@@ -31,11 +31,13 @@ _FIRST_SHOWN = ("lag", "gain", "alpha", "beta", "sigma2", "correlation", "noise"
 def _curves(post: BandResult) -> list[prediction.Prediction]:
     """Each band over the span of all, in one pass. Regressors are known only at its own times."""
     pooled, times, columns = post.series.pooled().times, [], []
-    for one, terms in zip(post.series.each, post._terms_of_each, strict=True):
+    for one in post.series.each:
         own = one.take(np.flatnonzero(~np.isnan(one.values))[:: 1 + one.n // _POINTS])
         even = np.linspace(pooled.min(), pooled.max(), 0 if one.regressors else _POINTS)
         times.append(own.model_times() if one.regressors else np.union1d(own.model_times(), even))
-        columns.append(terms.columns(one, times[-1], own.regressors and own.regressors.values))
+        columns.append(
+            post._terms.columns(one, times[-1], own.regressors and own.regressors.values)
+        )
     band = np.repeat(np.arange(len(times)), list(map(len, times)))
     question = band_prediction.Question(band, np.concatenate(times), np.concatenate(columns))
     count = int(np.clip(_VALUES_SMOOTHED // post.series.n, 1, 48))

@@ -63,7 +63,7 @@ class MultibandPosterior(BandResult, Posterior):
         return pd.concat(tables, ignore_index=True)
 
     def _question(self, times: Any, band: Any, regressors: Any) -> band_prediction.Question:
-        series, terms = self.series.each[b := self._index(band)], self._terms_of_each[b]
+        series, terms = self.series.each[b := self._index(band)], self._terms
         times, known = prediction.asked(series, times, regressors)
         return band_prediction.Question(
             np.full(len(times), b), times, terms.columns(series, times, known)

@@ -28,7 +28,7 @@ _MODELS_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**24
 
 class Given(NamedTuple):
     series: BandSeries
-    terms: tuple[Terms, ...]
+    terms: Terms
     named: dict[str, np.ndarray]
     """The parameters of one model, or of several along a first axis."""
     kind: type[Bands]
@@ -72,8 +72,9 @@ def _effects(named: dict[str, np.ndarray], band: np.ndarray, columns: np.ndarray
 
 
 def _own_columns(given: Given) -> np.ndarray:
-    pairs = zip(given.series.each, given.terms, strict=True)
-    return np.concatenate([terms.own_columns(one)[~np.isnan(one.values)] for one, terms in pairs])
+    return np.concatenate(
+        [given.terms.own_columns(x)[~np.isnan(x.values)] for x in given.series.each]
+    )
 
 
 def _batch(given: Given, merged: _Merged, named: dict, columns: np.ndarray) -> tuple:

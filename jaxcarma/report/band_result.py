@@ -44,7 +44,8 @@ def by_label(
         each[0], key=lambda name: (*_FIRST, name.partition("_")[0]).index(name.partition("_")[0])
     )
     for name, (b, label) in itertools.product(names, enumerate(labels)):
-        if b != reference or name not in ("gain", "lag"):
+        unresolved = lead and name in terms.names and not each[b][name].any()
+        if not (unresolved or (b == reference and name in ("gain", "lag"))):
             flat[f"{name}[{label}]"] = each[b][name]
     for (a, first), (b, second) in itertools.combinations(enumerate(labels), 2):
         if "correlation" in named:
@@ -56,7 +57,6 @@ def by_label(
 class BandResult(Result):
     mode: Any
     series: Any
-    _terms_of_each: tuple[Terms, ...] = ()
     _reference: int = 0
 
     @property
@@ -81,7 +81,7 @@ class BandResult(Result):
         return {name: np.asarray(every[name]) for name in self.draws}
 
     def _given(self, named: dict[str, Any]) -> band_prediction.Given:
-        return band_prediction.Given(self.series, self._terms_of_each, named, type(self.mode))
+        return band_prediction.Given(self.series, self._terms, named, type(self.mode))
 
     def _labelled(self, named: dict[str, Any]) -> dict[str, Any]:
         return by_label(named, self.bands, self._reference, self._terms)
@@ -129,7 +129,7 @@ class BandResult(Result):
             findings=[],
             series=self.series.each[b],
             _rest_of_mode=mode.others,
-            _terms=self._terms_of_each[b],
+            _terms=self._terms,
             **{name: getattr(self, name) for name in same},
         )
 

@@ -39,7 +39,9 @@ def harmonics(post: Result) -> list[dict[str, Any]]:
     return [
         _harmonic(season, harmonic, draws)
         for season, draws in zip(post._terms.seasons, parts, strict=True)
-        for harmonic in sorted({harmonic for harmonic, _ in season.waves})
+        for harmonic in sorted(
+            {h for (h, _), x in zip(season.waves, draws.T, strict=True) if x.any()}
+        )
     ]
 
 

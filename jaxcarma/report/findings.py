@@ -292,6 +292,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "{count} of {total} series could not be fitted, and have an exception as their result. "
         "The first is at index {first}: {error}"
     ),
+    "different_references": (
+        "The fits have different reference bands ({references}), so their gains and lags cannot be "
+        "compared. Give reference (--reference)."
+    ),
     "doubtful_series": (
         "{count} of {total} fits have warnings: read each result's `warnings`. The first is at "
         "index {first}."

@@ -38,7 +38,8 @@ def fingerprint(series: Series | BandSeries, record: dict[str, Any]) -> str:
 def summary_row(post: Result) -> Row:
     row: Row = {"n": post.series.n, "delta": post.series.delta, "unit": post.series.unit}
     row |= {"p": post.order[0], "q": post.order[1], "method": post.method}
-    row |= {name: getattr(post, name) for name in ("coupling", "reference") if post.bands}
+    has = {"coupling": post.bands, "reference": post.draws.keys() & {"gain", "lag"}}
+    row |= {name: getattr(post, name) for name in has if has[name]}
     for name, numbers in post._table.items():
         row |= {f"{name}_{column}": value for column, value in numbers.items()}
     codes = " ".join(finding.code for finding in post.findings)

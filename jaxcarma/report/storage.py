@@ -69,8 +69,8 @@ def as_tree(post: Any) -> Any:
     record |= {"terms": post._terms, "since_fit": post._since_fit, "bands": None}
     if post.bands:
         parts = [_stored(one, f"_{b}") for b, one in enumerate(post.series.each)]
-        each = {"series": [part[0] for part in parts], "terms": post._terms_of_each}
-        record["bands"] = {"labels": post.bands, "reference": post._reference, **each}
+        each = [part[0] for part in parts]
+        record["bands"] = {"labels": post.bands, "reference": post._reference, "series": each}
     else:
         parts = [_stored(post.series)]
         record["series"] = parts[0][0]
@@ -137,7 +137,6 @@ def _of_bands(bands: dict[str, Any], mode: dict[str, Any], arrays: dict) -> dict
     return {
         "mode": (SharedCARMA if "gain" in mode else CorrelatedCARMA).from_named(mode),
         "_rest_of_mode": {name: x for name, x in mode.items() if name == "coefficients"},
-        "_terms_of_each": tuple(map(terms.from_record, bands["terms"])),
         "_reference": bands["reference"],
         "series": BandSeries(tuple(bands["labels"]), tuple(each)),
     }

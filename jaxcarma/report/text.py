@@ -89,7 +89,7 @@ def _band_rows(post: Any) -> list[list[str]]:
 def _of_each(each: dict[Any, Result], rows_of: Callable[[Result], list]) -> list[list[str]]:
     """Their tables as one, with a first column for the band if there are labels."""
     tables = {label: rows_of(one) for label, one in each.items()}
-    if None in tables or not (first := next(iter(tables.values()))):
+    if None in tables or not (first := max(tables.values(), key=len)):
         return tables.get(None, [])
     return [["band", *first[0]], *([str(k), *row] for k, x in tables.items() for row in x[1:])]
 

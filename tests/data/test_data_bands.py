@@ -68,11 +68,11 @@ def test_files_of_long_tables_keep_their_bands_apart(tmp_path):
 
 
 def test_a_survey_has_bands_within_each_object(tmp_path):
-    table = pd.concat([LONG.assign(id="a"), LONG[:26].assign(id="b"), LONG[:20].assign(id="c")])
+    table = pd.concat([LONG.assign(id="a"), LONG[1:27].assign(id="b"), LONG[:20].assign(id="c")])
     table.to_csv(path := tmp_path / "survey.csv", index=False)
     found = dict(read_many(path, "id", ReadOptions(band="filter", yerr="magerr")))
     assert_is_the_table(found["a"])
-    assert [one.n for one in found["b"].each] == [9, 9, 8]
+    assert [(k, one.n) for k, one in found["b"].items()] == [("r", 8), ("g", 9), ("i", 9)]
     assert "Band 'r'" in str(found["c"]) and "too short" in str(found["c"])
 
 
@@ -100,6 +100,38 @@ def test_dates_at_different_rates_and_zones_share_one_clock(coarse):
     assert (river.dates(river.model_times()) == slow).all()
     assert lags.in_time_units(lags.parse("-1D, 0D"), river) == (-8, 0)
     assert lags.in_time_units(lags.parse((pd.Timedelta("-6h"), 3)), river) == (-2, 3)
+
+
+def test_durations_keep_their_differences():
+    index = pd.to_timedelta(5 + np.arange(60), unit="h")
+    y = {
+        "a": pd.Series(rng.normal(size=60), index),
+        "b": pd.Series(rng.normal(size=20), index[20::2]),
+    }
+    bands = as_series_or_bands(y)
+    np.testing.assert_allclose(bands["b"].model_times(), 20 + 2 * np.arange(20))
+    for one in (*bands.each, as_series_or_bands(y["a"])):
+        np.testing.assert_allclose(one.locate(index[[0, 20]]), [0, 20])
+
+
+@pytest.mark.parametrize(("first", "second", "count"), [("B", "W", 40), ("D", "h", 8000)])
+def test_a_clock_that_skips_another_bands_times_is_not_used(first, second, count):
+    dates = [
+        pd.date_range("2020-01", periods=n, freq=f, tz="Europe/Berlin")
+        for f, n in [(first, 330), (second, count)]
+    ]
+    bands = as_series_or_bands(
+        {k: pd.Series(rng.normal(size=len(x)), x) for k, x in enumerate(dates)}
+    )
+    for one, own in zip(bands.each, dates, strict=True):
+        found = one.dates(one.start + one.observed()[0])
+        assert abs(found - own).max() < pd.Timedelta("1s")
+
+
+def test_exposures_in_clusters_overlap_as_their_visits_do():
+    times = (3.0 * np.arange(40)[:, None] + 0.002 * np.arange(3)).ravel()
+    bands = as_series_or_bands({k: rng.normal(size=120) for k in "ab"}, times=times)
+    assert lags.overlap(*bands.each, np.array([1.5]))[0] == 120
 
 
 def test_numbered_rows_and_intervals_line_up():
@@ -137,6 +169,18 @@ DAYS = pd.date_range("2020", periods=20)
         (lambda: of_long(bands=["g"] * 59), "one label for each of the 60"),
         (lambda: of_long(bands="filter"), "one label for each"),
         (lambda: of_long(bands=["g"] * 59 + [None]), "no label at position 59"),
+        (lambda: of_long(bands=["g"] * 59 + [np.nan]), "no label at position 59"),
+        (lambda: of_long(bands=[["g"]] * 59 + [[]]), "one label for each"),
+        (lambda: of_long(yerr=np.append(np.ones(59), -1)), "Band 'i'.*position 59"),
+        (lambda: as_series_or_bands(LONG[["mjd", "mag"]]), "'mjd' looks like times"),
+        (lambda: as_series_or_bands(LONG[["mag", "magerr"]]), "'magerr' looks like errors"),
+        (lambda: as_series_or_bands({"a": LONG.mag, "b": LONG.set_index("mjd").mag}), "Only some"),
+        (
+            lambda: as_series_or_bands(
+                {k: LONG.mag[:20].set_axis(DAYS.tz_localize(k)) for k in (None, "UTC")}
+            ),
+            "time zone",
+        ),
         (lambda: of_long(times=None), "needs a time"),
         (lambda: as_series_or_bands(LONG[["mag", "magerr"]], bands=LONG["filter"]), "one array"),
         (lambda: as_series_or_bands({}), "no bands"),
@@ -144,7 +188,9 @@ DAYS = pd.date_range("2020", periods=20)
         (lambda: as_series_or_bands({"a": LONG.mag, "b": LONG.mag[:30]}), "cannot be lined up"),
         (lambda: as_series_or_bands({"a": LONG.mag}, yerr={"b": 1}), "no entry for band 'a'"),
         (
-            lambda: as_series_or_bands({"a": LONG.mag[:20], "b": LONG.mag[:20].set_axis(DAYS)}),
+            lambda: as_series_or_bands(
+                {"a": LONG.set_index("mjd").mag, "b": LONG.mag[:20].set_axis(DAYS)}
+            ),
             "dates and others numbers",
         ),
         *(

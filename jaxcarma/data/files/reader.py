@@ -78,6 +78,7 @@ class Reader:
         if options.band is not None:
             band = names.find_name(table.names, options.band, "--band")
             self._bands, fixed = table.columns[band], fixed | {band}
+            self._band_order = list(_group(self._bands, self._kept))
             typical = max(_group(self._bands, typical).values(), key=len)
         sample = table if typical is None else table.take(typical)
         others = [names.find_name(table.names, x, "--regressor") for x in options.regressor or ()]
@@ -114,7 +115,8 @@ class Reader:
                 f"The band is empty in {counted(len(lost), 'row')} with a value, from data row "
                 f"{lost[0] + 1}. Give each a band, or leave them out with --where."
             )
-        return each
+        # In the whole file's order, so that a survey's objects have the same reference.
+        return {label: each[label] for label in self._band_order if label in each}
 
     def _observed(self, rows: np.ndarray | None, remarks: Remarks) -> tuple[np.ndarray, Any]:
         """The values, and which rows of the table they stand for."""

@@ -144,7 +144,7 @@ def on_the_roots(prepared: Prepared, drawn: Sample) -> list[Finding]:
         span, reach = extent.span * one.time, reaches[slot] / one.time
         models, looseness = one.process(positions), np.concatenate(sds).max()
         each.append(
-            found + advice.on_the_roots(series, prepared.terms[b], span, reach, models, looseness)
+            found + advice.on_the_roots(series, prepared.terms, span, reach, models, looseness)
         )
     return of_each_band([prepared.series.labels[b] for b in bands], each)
 
@@ -170,8 +170,8 @@ def on_the_residuals(
     """``filtered`` has each band's residuals and their variances, beside its values."""
     series, errors = prepared.series, [one.residual for one in filtered]
     each = [
-        residuals.judge(one, own, sum(mode.order), noise, terms)
-        for one, own, terms in zip(series.each, errors, prepared.terms, strict=True)
+        residuals.judge(one, own, sum(mode.order), noise, prepared.terms)
+        for one, own in zip(series.each, errors, strict=True)
     ]
     findings = of_each_band(series.labels, [one.findings for one in each])
     rejected = [label for label, one in zip(series, each, strict=True) if one.findings]

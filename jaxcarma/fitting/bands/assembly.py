@@ -32,13 +32,15 @@ def _stopping_early(settings: Settings) -> Settings:
     return dataclasses.replace(settings, ess=settings.ess or DEFAULT_ESS, warmup=warmup)
 
 
-def _linear(found: Search, drawn: Sample, bands: int, key: Key) -> Steps[list[dict]]:
-    """The means and any coefficients: at the mode, and one for each draw."""
+def _linear(found: Search, drawn: Sample, resolved: np.ndarray, key: Key) -> Steps[list[dict]]:
+    """The means and any coefficients: at the mode, and one for each draw. Those that a band
+    does not resolve are zero."""
     observations, plan = found.observations, drawn.plan
     every = yield from coefficients.draw(observations, plan, drawn.draws.positions, key.generator())
     target = coefficients.target_of(observations, plan)
     best = (yield from coefficients.at_best(observations, target, plan.modes[0].position))[0]
-    both = (x.reshape(*x.shape[:-1], bands, -1) for x in (best.regression.removed, every))  # type: ignore[union-attr]
+    both = [np.zeros((*lead, *resolved.shape)) for lead in ((), every.shape[:2])]
+    both[0][resolved], both[1][:, :, resolved] = best.regression.removed, every  # type: ignore[union-attr]
     return [
         {"mean": x[..., 0]} | ({"coefficients": x[..., 1:]} if x.shape[-1] > 1 else {})
         for x in both
@@ -71,13 +73,15 @@ def fit_bands(
             return assembly.in_user_units(space, space.model(positions))
 
         def labelled(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            return by_label(named, series.labels, reference, prepared.terms[reference])
+            return by_label(named, series.labels, reference, prepared.terms)
 
         def named(plan: Plan, positions: np.ndarray) -> dict[str, np.ndarray]:
             return labelled(stated(positions))
 
         drawn = yield from run.sample(found, plan, named, key, progress)
-        linear_mode, linear = yield from _linear(found, drawn, len(series), key.child("means"))
+        linear_mode, linear = yield from _linear(
+            found, drawn, prepared.resolved, key.child("means")
+        )
         draws = stated(drawn.draws.positions) | linear
         best = stated(drawn.plan.modes[0].position) | linear_mode
         mode, table = space.model_of(best), diagnostics.summarise(labelled(draws), labelled(best))
@@ -99,8 +103,7 @@ def fit_bands(
             uncalibrated_draws=draws,
             mode=mode,
             _rest_of_mode={name: x for name, x in linear_mode.items() if name != "mean"},
-            _terms=prepared.terms[reference],
-            _terms_of_each=prepared.terms,
+            _terms=prepared.terms,
             _reference=reference,
             method=drawn.plan.method,
             reason=drawn.plan.fallback or drawn.plan.reason,

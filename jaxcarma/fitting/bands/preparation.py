@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxcarma.data import lags
+from jaxcarma.data import Series, lags, seasons
 from jaxcarma.data.bands import BandSeries, naming
 from jaxcarma.data.regressors import MAX_COEFFICIENTS
 from jaxcarma.data.remarks import listed, quoted
-from jaxcarma.data.seasons import AUTO
+from jaxcarma.data.seasons import Period
 from jaxcarma.data.terms import Terms, terms_of
 from jaxcarma.errors import InputError
 from jaxcarma.fitting import detrending, run, season_search
@@ -36,7 +36,9 @@ _LEAST_SIGNAL = 0.1
 
 class Prepared(NamedTuple):
     series: BandSeries
-    terms: tuple[Terms, ...]
+    terms: Terms
+    resolved: Bool[np.ndarray, "band column"]
+    """Which of the mean and the terms' columns each band has."""
     each: list[Observations]
     """Each band alone, in its own standard units."""
     observations: BandObservations
@@ -60,31 +62,45 @@ def _check_settings(settings: Settings) -> None:
         )
 
 
+def _resolved_by(series: Series, periods: dict[Period, int]) -> dict[Period, int]:
+    most = {
+        period: seasons.most_harmonics(series, seasons.length_of(period, series))
+        for period in periods
+    }
+    return {
+        period: int(min(count, most[period])) for period, count in periods.items() if most[period]
+    }
+
+
 def _terms(
     series: BandSeries, reference: int, settings: Settings, key: Key, progress: Progress
-) -> Steps[tuple[Terms, ...]]:
-    """Any seasons that are left to be found are sought in the reference."""
+) -> Steps[tuple[Terms, list[Terms]]]:
+    """All the terms, and those that each band's sampling resolves. Any seasons that are left to
+    be found are sought in the reference."""
     periods, own = dict(settings.seasons or ()), series.each[reference]
-    if AUTO in periods:
+    if seasons.AUTO in periods:
         alone = dataclasses.replace(settings, method="auto", prior="default")
         found = yield from season_search.terms_for(own, alone, key, progress)
         periods = {one.given: one.harmonics for one in found.seasons}
-    each = []
-    for label, one in series.items():
-        with naming(label):
-            each.append(terms_of(one, settings.trend, periods)._replace(start=own.start))
-        if differing := set(each[-1].names) ^ set(each[0].names):
-            raise InputError(
-                f"Each band needs the same coefficients, but {quoted(label)} and "
-                f"{quoted(series.labels[0])} differ in {listed(sorted(differing), 6)}."
+    label, finest = max(series.items(), key=lambda x: (x[1].times is not None, -x[1].delta))
+    with naming(label):
+        every, each = terms_of(finest, settings.trend, periods)._replace(start=own.start), []
+    for other, one in series.items():
+        with naming(other):
+            each.append(
+                terms_of(one, settings.trend, _resolved_by(one, periods))._replace(start=own.start)
             )
-        if each[-1].names != each[0].names:
-            raise InputError("Each band needs its regressors in the same order.")
-    if (count := len(each) * len(each[0].names)) > MAX_COEFFICIENTS:
+        if each[-1].regressors != every.regressors or set(each[-1].names) - set(every.names):
+            raise InputError(
+                f"Each band needs the same regressors, in one order, but {quoted(other)} has "
+                f"{listed(each[-1].names, 6) or 'none'} and {quoted(label)} has "
+                f"{listed(every.names, 6) or 'none'}."
+            )
+    if (count := sum(len(one.names) for one in each)) > MAX_COEFFICIENTS:
         raise InputError(
             f"The bands have {count:,} coefficients in all, above the limit of {MAX_COEFFICIENTS}."
         )
-    return tuple(each)
+    return every, each
 
 
 def _regression_of(band: Observations) -> Regression:
@@ -112,10 +128,16 @@ def _regression(each: list[Observations], prior: Any) -> Regression:
         _side_by_side([x.prior_rows for x in own]),
         np.concatenate([x.prior_values for x in own]),
     )
-    places = np.arange(len(fitted.removed)).reshape(len(each), -1)
-    if isinstance(prior, Mapping) and "coefficients" in prior and places.shape[1] == 1:
-        raise InputError(detrending.NO_COEFFICIENTS)
-    groups = [("mean", places[:, 0]), *(("coefficients", row) for row in places[:, 1:])]
+    places = np.split(np.arange(len(fitted.removed)), np.cumsum([len(x.removed) for x in own])[:-1])
+    if isinstance(prior, Mapping) and "coefficients" in prior:
+        if len(fitted.removed) == len(each):
+            raise InputError(detrending.NO_COEFFICIENTS)
+        if len(set(map(len, places))) > 1:
+            raise InputError("A prior for the coefficients needs seasons that every band resolves.")
+    groups = [
+        ("mean", np.array([x[0] for x in places])),
+        *(("coefficients", x[1:]) for x in places),
+    ]
     return detrending.with_given(fitted, prior, groups)
 
 
@@ -133,9 +155,11 @@ def prepare(
     reference = 0 if settings.reference is None else series.index(settings.reference, "reference")
     limits = settings.lags and lags.in_time_units(settings.lags, series.each[0])
     lags.require_overlap(series, reference, limits)
-    terms = yield from _terms(series, reference, settings, key.child("seasons"), progress)
+    terms, own_terms = yield from _terms(
+        series, reference, settings, key.child("seasons"), progress
+    )
     each = []
-    for (label, one), own in zip(series.items(), terms, strict=True):
+    for (label, one), own in zip(series.items(), own_terms, strict=True):
         with naming(label):
             each.append(detrending.observations_with(one, own))
 
@@ -170,7 +194,8 @@ def prepare(
             ]
         ),
     )
-    return Prepared(series, terms, each, observations, extent, signal)
+    resolved = np.array([[True, *(name in own.names for name in terms.names)] for own in own_terms])
+    return Prepared(series, terms, resolved, each, observations, extent, signal)
 
 
 def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bool) -> str:
