@@ -276,6 +276,22 @@ def test_a_band_has_only_the_seasons_that_its_sampling_resolves():
     assert post.predict(hours[:8], band="well").mean == pytest.approx(well[:8], abs=0.35)
 
 
+@pytest.mark.slow
+def test_a_lag_that_only_the_whole_of_a_long_series_shows_is_found():
+    truth = jc.SharedCARMA([0.5], gain=[1, 0.06], lag=[0, -17], noise=[0.01, 1])
+    y = jc.simulate(truth, 10_000)
+    data = {"y": {"a": y[:, 0], "b": y[:, 1]}, "yerr": {"a": 0.1, "b": 1.0}}
+    post = fit(data, lags=(-30, 30), method="kalman", draws=64, warmup=32)
+    assert post.mode.lag[1] == pytest.approx(-17, abs=1.5)
+
+
+def test_a_scan_with_steps_longer_than_the_time_scale_is_reported():
+    rows = np.arange(160)
+    data = {"times": np.where(rows < 156, 0.002 * rows, 700 + rows), "bands": rows % 2}
+    data |= {"y": jc.simulate(jc.SharedCARMA([200.0], gain=[1, 1]), **data), "yerr": 0.005}
+    assert "coarse_lag_scan" in codes(fit(data, lags=(-400, 400), draws=16, warmup=16))
+
+
 APART = {"times": np.arange(160.0) + 5000 * (np.arange(160) % 2)}
 TIED = {"times": np.arange(160) // 2, "yerr": None}
 

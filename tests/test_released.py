@@ -122,7 +122,9 @@ def test_a_call_keeps_its_arguments(line):
             assert old.kind in [new.kind for new in now.values()]
             continue
         new = now[old.name]
-        assert (new.kind, new.default) == (old.kind, old.default), old.name
+        assert new.kind == old.kind, old.name
+        # A required argument may become optional.
+        assert old.default is old.empty or new.default == old.default, old.name
         assert old.kind is old.KEYWORD_ONLY or list(now).index(old.name) == place, old.name
     for new in now.values():
         optional = new.default is not new.empty or new.kind in (new.VAR_KEYWORD, new.VAR_POSITIONAL)
@@ -221,7 +223,9 @@ def test_a_command_keeps_its_flags(command):
     }
     assert set(flags.split()) - now == set()
     assert {flag for flag in now if flag.startswith("!")} <= set(flags.split())
-    assert sum(one.nargs for one in parameters if one not in options) == paths
+    # One path may become any number of them, which is -1.
+    counts = [one.nargs for one in parameters if one not in options]
+    assert sum(counts) == paths or (paths, counts) == (1, [-1])
 
 
 def test_the_version_flag(capsys):

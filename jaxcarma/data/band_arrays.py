@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcarma.data import arrays, names
-from jaxcarma.data.bands import BandSeries, Label, check_labels, naming, on_one_clock, plain_label
+from jaxcarma.data.bands import BandSeries, Label, check_labels, naming, plain_label
+from jaxcarma.data.clocks import on_one_clock
 from jaxcarma.data.containers import is_pandas
 from jaxcarma.data.regressors import encode, on_index
 from jaxcarma.data.remarks import Remarks, listed, quoted

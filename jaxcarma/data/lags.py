@@ -91,7 +91,7 @@ def require_overlap(bands: BandSeries, reference: int, lags: tuple[float, float]
     )
 
 
-def _between_visits(times: np.ndarray) -> float:
+def between_visits(times: np.ndarray) -> float:
     """The median gap, without those between the exposures of one visit."""
     gaps = np.sort(np.diff(times))
     mean = gaps[: math.ceil(0.97 * len(gaps))].mean()
@@ -106,6 +106,6 @@ def overlap(first: Series, second: Series, lags: np.ndarray) -> np.ndarray:
     dense, sparse = (one.start + one.observed()[0] for one in (first, second))
     stride = 1 + len(sparse) // 2000
     asked = sparse[::stride] - lags[:, None]
-    near = _NEAR * _between_visits(dense)
+    near = _NEAR * between_visits(dense)
     before, after = (np.searchsorted(dense, asked + x) for x in (-near, near))
     return stride * (after > before).sum(axis=1)

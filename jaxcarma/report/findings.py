@@ -257,6 +257,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "A lag of {duration} for {band!r}, outside its range, has a log-likelihood higher by "
         "{gain:.0f}. So the peak that was found is probably false. Widen lags."
     ),
+    "coarse_lag_scan": (
+        "The range of lags is so wide that it was scanned in steps of {step:.3g}, longer than the "
+        "time scale of {time_scale:.3g}. The true lag may have been missed. Narrow lags."
+    ),
     "lag_at_limit": (
         "The lag of {band!r} reaches the end of its range, {duration}, so the range decides its "
         "interval. Widen lags; if it fills any range, these data do not fix it."

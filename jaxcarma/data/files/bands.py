@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcarma.data.bands import BandSeries, Label, check_labels, naming, on_one_clock
+from jaxcarma.data.bands import BandSeries, Label, check_labels, naming
+from jaxcarma.data.clocks import on_one_clock
 from jaxcarma.data.files.reader import Reader
 from jaxcarma.data.options import ReadOptions
 from jaxcarma.data.remarks import printable

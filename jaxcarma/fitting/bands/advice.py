@@ -12,9 +12,11 @@ from jaxcarma.data.bands import of_each_band
 from jaxcarma.data.remarks import listed, quoted
 from jaxcarma.errors import Finding
 from jaxcarma.fitting import advice
+from jaxcarma.fitting.bands.climbing import MOST_SCAN_STEPS
 from jaxcarma.fitting.bands.preparation import Prepared
 from jaxcarma.fitting.plan import Sample
 from jaxcarma.parameters.bands import BandSpace
+from jaxcarma.process import polynomials
 from jaxcarma.process.bands import Bands, SharedCARMA
 from jaxcarma.process.model import CARMA, rescale, unchecked
 from jaxcarma.report import residuals
@@ -23,14 +25,14 @@ from jaxcarma.report.findings import finding
 from jaxcarma.report.laws import chi_square_tail
 from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling.newton import nearest_mode
-from jaxcarma.sampling.target import log_likelihoods
+from jaxcarma.sampling.target import Target, log_likelihoods
 
 _EXAMINED = 2000
 _BINS, _VALLEY, _LEAST_PEAK = 100, 0.2, 0.01
 _LITTLE, _FEWEST_NEAR, _MUCH_OF_THE_DRAWS = 0.2, 3, 0.1
 _NEIGHBOURS, _SIGNIFICANT = 5, 1e-3
 _FAR_LIKELIER = 4.0
-_COMPARED, _NEAR_ONE, _FAR_FROM_ONE = 48, 0.97, 0.92
+_COMPARED, _NEAR_ONE, _FAR_FROM_ONE = 48, 0.98, 0.96
 _LARGEST_ROUNDING = 1e-3
 
 
@@ -92,6 +94,17 @@ def on_the_lags(
     return [
         one for b in others for one in _on_one_lag(prepared, b, draws[:, b], wider.get(b, (0, 0)))
     ]
+
+
+def on_the_scan(target: Target, mode: Bands) -> list[Finding]:
+    """A peak in a lag is about as wide as the longest time scale, so longer steps can miss it."""
+    space: Any = target.space
+    if "lag" not in space or not target.lines:
+        return []
+    step = (space["lag"].high - space["lag"].low) * space.units.delta / target.lines[0].steps
+    scale = -1 / polynomials.roots(mode.alpha).real.max()
+    coarse = target.lines[0].steps == MOST_SCAN_STEPS and step > scale
+    return [finding("coarse_lag_scan", step=step, time_scale=scale)] if coarse else []
 
 
 def on_the_correlations(drawn: Sample) -> Steps[list[Finding]]:

@@ -91,7 +91,7 @@ def fit_bands(
         verdict = advice.on_the_residuals(prepared, mode, filtered, settings.noise)
         findings += single_advice.on_the_chains(drawn, table, settings) + verdict.findings
         findings += advice.on_the_lags(prepared, space.model_of(draws), wider)
-        findings += advice.on_the_roots(prepared, drawn)
+        findings += advice.on_the_roots(prepared, drawn) + advice.on_the_scan(peaks.target, mode)
         findings += yield from advice.on_the_correlations(drawn)
         findings += single_advice.against_the_prior(
             space, space.named(diagnostics.thinned(drawn.draws.positions, 2000))
