@@ -137,24 +137,25 @@ def peers(options: argparse.Namespace) -> list[harness.Row]:
 
 
 def long(options: argparse.Namespace) -> list[harness.Row]:
-    """The second band has a tenth of the first one's rate, and both have noise."""
-    one, rest = cases.CARMA21, {"mean": [3, 4], "noise": [0.01, 0.04]}
+    """The second band has a tenth of the first one's rate. A shared process needs noise in both."""
+    one, rest = cases.CARMA21, {"mean": [3, 4]}
     models = {
-        "shared": jc.SharedCARMA(one.alpha, one.beta, gain=[1, -0.7], **rest),
+        "shared": jc.SharedCARMA(one.alpha, one.beta, gain=[1, -0.7], noise=[0.01, 0.04], **rest),
         "correlated": jc.CorrelatedCARMA(
             [one.alpha, [0.6, 0.5]], [one.beta, [2.0]], correlation=[[1, 0.8], [0.8, 1]], **rest
         ),
     }
-    rows, n, repeats = [], 200 if options.quick else 200_000, 1 if options.quick else 3
+    rows, n, repeats = [], 200 if options.quick else 200_000, 1 if options.quick else 2
     settings = {"order": (1, 0), "draws": 100} if options.quick else {}
     for coupling, model in list(models.items())[: 1 if options.quick else 2]:
         y, deltas = jc.simulate(model, n, cases.DELTA), {"a": cases.DELTA, "b": 10 * cases.DELTA}
-        own = functools.partial(fit, noise=True, **settings)
+        own = functools.partial(fit, noise=coupling == "shared", **settings)
         alone = _timed(functools.partial(own, y[:, 0], cases.DELTA), repeats)[1]
         both = functools.partial(own, {"a": y[:, 0], "b": y[::10, 1]}, deltas, coupling=coupling)
         post, seconds = _timed(both, repeats)
         row = {"coupling": coupling, "method": post.method, "seconds": seconds}
         rows.append(row | {"x the first alone": seconds / alone, "ESS": post.summary().ess.min()})
+        harness.note(rows[-1])
     return rows
 
 
