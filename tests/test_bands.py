@@ -116,13 +116,14 @@ def test_a_lag_with_many_peaks_has_the_posterior_of_dense_quadrature():
     assert "lag_peaks" in codes(post)
 
 
-def test_a_lag_in_the_seasonal_gaps_and_one_beyond_its_range_are_reported():
+def test_a_lag_in_the_seasonal_gaps_and_one_beyond_its_range_are_reported(shared):
     unseen = fit(observed(dataclasses.replace(SHARED, lag=[0, 182]), 160, 3), lags=(-200, 200))
     assert "little_overlap" in codes(unseen)
     beyond = fit(observed(SHARED, 160, 0), lags=(-10, 10))
     assert codes(beyond)[0] == "lag_beyond_range"
     assert beyond.findings[0].values["lag"] == pytest.approx(12.3, abs=1)
-    assert "lag_at_limit" in codes(fit(observed(SHARED, 160, 0), lags=(-10, 12)))
+    middle = np.median(shared[1].draws["lag"][..., 1])
+    assert "lag_at_limit" in codes(fit(shared[0], lags=(-10, middle)))
 
 
 def test_a_correlated_fit_recovers_its_parameters_and_each_bands_trend(correlated):

@@ -73,7 +73,7 @@ def test_select_prints_the_orders(run):
 
 def test_an_unwritable_directory_is_found_before_fitting(run, monkeypatch):
     monkeypatch.setattr(
-        "jaxcarma.fitting.single.fit_series", lambda *_: pytest.fail("it began to fit")
+        "jaxcarma.fitting.dispatch.fit_either", lambda *_: pytest.fail("it began to fit")
     )
     assert "Cannot write" in run("fit y.csv --out y.csv/results", 2)[1]
 

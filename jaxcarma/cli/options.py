@@ -26,7 +26,6 @@ READING = {
     "column": Flag(list[str], "The column of values, by name or number. Repeat it for bands."),
     "time": Flag(list[str], "The column of times; several joined by commas; or 'none'."),
     "yerr": Flag(list[str], "The column of measurement errors (standard deviations)."),
-    "band": Flag(str, "The column that names each row's band."),
     "delta": Flag(float, "The sampling interval."),
     "transform": Flag(str, f"Transform the values: {', '.join(TRANSFORMS)}."),
     "absent": Flag(str, "Absent prices: fill or missing. By default, closures leave the clock."),
@@ -41,6 +40,7 @@ READING = {
     "sheet": Flag(str, "A workbook's sheet or a FITS file's table, by name or number."),
     "where": Flag(list[str], "Keep the rows that meet a condition, such as band=g. Repeatable."),
     "regressor": Flag(list[str], "A column to regress on. Text becomes indicators. Repeatable."),
+    "band": Flag(str, "The column that names each row's band."),
 }
 FITTING = {
     field.name: Flag(field.metadata["kind"], field.metadata["help"], field.metadata.get("flag", ""))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 
 from jaxcarma import data
+from jaxcarma.data.band_arrays import holds_bands
 from jaxcarma.errors import Finding, InputError, warn_of
 from jaxcarma.fitting import detrending, dispatch, season_search, selection
 from jaxcarma.fitting.assembly import check_prior
@@ -155,9 +156,9 @@ def fit(
     """
     refuse_tracers("fit", settings)
     chosen = from_keywords("fit", order=order, **settings)
+    check_prior(chosen, bands is not None or holds_bands(y))
     given = {"times": times, "yerr": yerr, "bands": bands, "regressors": regressors}
     series = concrete_series("fit", y, delta, noise=chosen.noise, **given)
-    check_prior(chosen, isinstance(series, data.BandSeries))
     _announce(progress, series.describe(), *series.notes)
     post = posterior_of(series, chosen, progress, devices, stop_early="draws" not in settings)
     _announce(

@@ -44,7 +44,8 @@ _MOST_LEAPS = 48
 _STEPS_FOR_ONE, _FEWEST_WARM_STEPS = 10, 160
 """``warmup`` counts Metropolis steps, and one of these does the work of many."""
 _WARM_STEPS_FOR_AN_AXIS, _FEWEST_DRAWS = 4, 192
-_SCANNED_MODES = 3
+_SCANNED_MODES, _LONG_STAY = 3, 8
+_OFFSETS = np.geomspace(1e-7, 3e-3, 15)
 
 
 class _Shared(NamedTuple):
@@ -154,6 +155,17 @@ class _Sampler:
                 found.append((yield from lines.scan(evaluate, line, mode.position, self.rng)))
         self._tabulate(np.zeros((0, len(self.free))))
 
+    def scan_where_stuck(self, draws: Float[np.ndarray, "draw axis"]) -> Steps[None]:
+        """A chain that stays at one point of a line has found a peak that the scans did not."""
+        evaluate = functools.partial(log_densities, self.target)
+        for line, found in zip(self.lines, self.profiles, strict=True):
+            points, rows, stays = np.unique(line.point_of(draws), True, return_counts=True)
+            if stays.max() >= _LONG_STAY:
+                side, here = divmod(points[stays.argmax()], 1)
+                near = side + (here + np.concatenate([-_OFFSETS, [0], _OFFSETS])).clip(0, 1 - 1e-9)
+                origin = draws[rows[stays.argmax()]]
+                found.append((yield from lines.scan(evaluate, line, origin, self.rng, near)))
+
     def _tabulate(self, draws: np.ndarray) -> None:
         each = zip(self.lines, self.profiles, strict=True)
         tables = [lines.edges(found, line.point_of(draws)) for line, found in each]
@@ -200,7 +212,8 @@ class _Sampler:
             gain = 2.5 if number <= max(refits) else 1.0
             self.step_size *= math.exp(max(gain * (rates.mean() - _ACCEPTANCE), -0.7))
             if number in refits:
-                self.refit(np.concatenate(history[number // 4 :]))
+                yield from self.scan_where_stuck(recent := np.concatenate(history[number // 4 :]))
+                self.refit(recent)
             report(min(number * _BLOCK, steps))
 
 
