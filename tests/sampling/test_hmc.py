@@ -61,11 +61,23 @@ def draws_of(target, mode, count):
 def test_each_peak_gets_its_weight_although_only_one_is_known():
     mode = Mode(np.array([0.5, 1.0]), 0.0, np.diag([0.08, 0.5]))
     x = draws_of(Target(Peaks(), Flat(), None, (LINE,)), mode, 3000).reshape(-1, 2)
-    nearest = np.argmin(np.abs(x[:, :1] - PEAKS[:, 1]) / PEAKS[:, 2], axis=1)
-    np.testing.assert_allclose(np.bincount(nearest) / len(x), PEAKS[:, 0], atol=0.03)
-    for k, (_, _, width, mean) in enumerate(PEAKS):
-        assert x[nearest == k, 0].std() == pytest.approx(width, rel=0.1)
-        assert x[nearest == k, 1].mean() == pytest.approx(mean, abs=0.06)
+
+    def nearest(along):
+        return np.argmin(np.abs(along[:, None] - PEAKS[:, 1]) / PEAKS[:, 2], axis=1)
+
+    # The narrowest peak's shoulder counts with the widest, so the law comes from a fine grid.
+    grid, (weight, place, width, mean) = np.linspace(0, 1, 200_001), PEAKS.T
+    each = sum(
+        scipy.stats.norm.pdf(grid[:, None], place, sd) * a for sd, a in [(width, 1), (0.01, 0.01)]
+    )
+    each *= weight / (each @ weight).sum()
+    for k in range(len(PEAKS)):
+        drawn, own = x[nearest(x[:, 0]) == k], each * (nearest(grid) == k)[:, None]
+        assert len(drawn) / len(x) == pytest.approx(own.sum(), abs=0.03)
+        assert drawn[:, 0].std() == pytest.approx(
+            np.cov(grid, aweights=own.sum(axis=1)) ** 0.5, rel=0.1
+        )
+        assert drawn[:, 1].mean() == pytest.approx((own @ mean).sum() / own.sum(), abs=0.06)
 
 
 def test_a_scan_finds_each_peaks_place_width_and_sign():
