@@ -68,6 +68,30 @@ def _fit(y: np.ndarray, delta: float, model: jc.CARMA, k: int, **settings: Any) 
     return jc.fit(y, delta, model.order, progress=False, **settings)
 
 
+def _width_ratios(post: jc.Posterior) -> list[float]:
+    after, before = _intervals(post.draws), _intervals(post.uncalibrated_draws)
+    return [float(np.ptp(after[name]) / np.ptp(before[name])) for name in after]
+
+
+def default(name: str, options: argparse.Namespace) -> list[harness.Row]:
+    """With no option given, in every setting."""
+    if name in JUMPS:
+        (model, driver), delta, n, count = JUMPS[name], cases.DELTA, JUMPS_LENGTH, 2 * FIRST
+    else:
+        (model, delta, n, count), driver = BROWNIAN[name], None
+    every, ratios, calibrated = [], [], []
+    for k in range(options.series or count):
+        y = jc.simulate(model, n + STEPS * (driver is None), delta, driver, seed=k)[:n]
+        post = _fit(y, delta, model, k)
+        every.append(_intervals(post.draws))
+        ratios.append(_width_ratios(post))
+        calibrated.append(post.calibrated)
+    row = {"case": name} | coverage(every, model) | {"calibrated %": _percent(calibrated)}
+    row["widest, % wider"] = _percent(np.mean(ratios, axis=0).max() - 1)
+    harness.note(row)
+    return [row]
+
+
 def _truth_accepted(y: np.ndarray, delta: float, model: jc.CARMA) -> bool:
     """Nothing is fitted: y' inv(cov) y at the true model, by celerite2, is exactly chi-squared."""
     plain, doubled = (peers.celerite(scale * y, delta)(model) for scale in (1, 2))
@@ -137,6 +161,7 @@ def simulator(name: str, options: argparse.Namespace) -> list[harness.Row]:
 def measure(options: argparse.Namespace) -> harness.Tables:
     options.series, most = (3, 1) if options.quick else (options.series, None)
     tables = {
+        "No option given": (default, [*JUMPS, *BROWNIAN]),
         "Brownian driver": (brownian, BROWNIAN),
         "Sandwich calibration": (jumps, JUMPS),
         "The simulator": (simulator, ["CARMA(2,0), delta = 0.01", "CARMA(3,1)"]),

@@ -59,8 +59,10 @@ def grouped(
     """Replace a command's ``argument`` by a flag for each field of the dataclass ``build``."""
 
     def parameter(name: str, flag: Flag) -> inspect.Parameter:
+        word = (flag.spelling or name).replace("_", "-")
+        undecided = flag.kind is bool and getattr(build, name) is None
         option = typer.Option(
-            "--" + (flag.spelling or name).replace("_", "-"), help=flag.help, rich_help_panel=panel
+            f"--{word}" + f"/--no-{word}" * undecided, help=flag.help, rich_help_panel=panel
         )
         return inspect.Parameter(
             name.lower(),

@@ -25,7 +25,6 @@ from jaxcarma.sampling.newton import Mode, nearest_mode, rivals
 from jaxcarma.sampling.samplers import SAMPLERS
 
 _EXAMINED = 2000
-_MUCH = 0.2
 _LEAST_RIVAL = 0.001
 
 
@@ -100,17 +99,21 @@ def against_the_prior(space: Any, values: Named) -> list[Finding]:
     return findings
 
 
-def _widths(series: Series, estimates: Estimates, calibrate: bool) -> list[Finding]:
+def on_the_widths(
+    series: Series, estimates: Estimates, asked: bool | None, calibrated: bool
+) -> list[Finding]:
+    """``asked`` is the setting ``calibrate``."""
     sandwich, ratios = estimates.sandwich, estimates.width_ratios
-    if calibrate:
+    if calibrated:
         if not sandwich.estimated:
             return [finding("calibration_failed")]
-        return [] if sandwich.memories_per_block >= 1 else [finding("rough_calibration")]
+        matters = asked or max(ratios.values(), default=1) > 1 + estimates.noticeable
+        return [finding("rough_calibration")] * bool(matters and sandwich.memories_per_block < 1)
     if series.transform:
         # The price transform has light tails, which alone would call for narrower intervals.
         ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1}
     name = max(ratios, key=lambda key: abs(math.log(ratios[key] or 1)), default=None)
-    if name is None or abs(ratios[name] - 1) < max(_MUCH, 4 * sandwich.uncertainty):
+    if name is None or abs(ratios[name] - 1) < estimates.noticeable:
         return []
     return [finding("needs_calibration", parameter=name, ratio=ratios[name])]
 
@@ -148,8 +151,7 @@ def on_the_model(
     return [
         *[finding("unknown_clock")] * (series.unknown_clock and follow_the_clock(terms.seasons)),
         *rivals,
-        *[finding("calibrated_aliases")] * (bool(rivals) and search.settings.calibrate),
+        *[finding("calibrated_aliases")] * bool(rivals and search.settings.calibrate),
         *on_the_roots(series, terms, search.observations.span, reach, models.process, looseness),
         *against_the_prior(search.space, models.named()),
-        *_widths(series, estimates, search.settings.calibrate),
     ]

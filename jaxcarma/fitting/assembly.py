@@ -28,7 +28,7 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace, Extent, carma_space
 from jaxcarma.parameters.coefficient_priors import without
 from jaxcarma.process.full_model import Model, Units
-from jaxcarma.report import diagnostics, remedies, residuals
+from jaxcarma.report import diagnostics, remedies, residuals, text
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.report.result import labelled
 from jaxcarma.runtime import pool
@@ -82,6 +82,14 @@ def _regression(
     return at_mode, best, every
 
 
+def _calibrates_unasked(settings: Settings, found: estimates.Estimates, errors: np.ndarray) -> bool:
+    """Whether the choice was left open, and the data reject a Brownian driver."""
+    if settings.calibrate is not None or settings.method != "auto" or not found.sandwich.estimated:
+        return False
+    wider = max(found.width_ratios.values(), default=1) > 1 + found.noticeable
+    return wider or residuals.not_gaussian(errors) or residuals.changing_variance(errors)
+
+
 def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[Posterior]:
     began, key = time.perf_counter(), Key(settings.seed)
     with compile_clock(), run.memory_errors_named(settings):
@@ -117,8 +125,11 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
         observations, linear_mode, linear = yield from _regression(search.observations, drawn, key)
         errors = yield from innovations.residuals(observations, found.mode)
 
+        if unasked := _calibrates_unasked(settings, found, errors):
+            found = estimates.widened(found, drawn, observations.n, key.child("mean"))
+        calibrated = bool(settings.calibrate or unasked)
         plain = in_user_units(space, found.models) | linear
-        draws = in_user_units(space, found.adjusted) | linear if settings.calibrate else plain
+        draws = in_user_units(space, found.adjusted) | linear if calibrated else plain
         stated = in_user_units(space, found.mode) | linear_mode
         mode = Model.from_named({name: x[()] for name, x in stated.items()})
         table, verdict = pool.both(
@@ -126,9 +137,12 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             lambda: residuals.judge(series, errors, sum(order), settings.noise, terms),
         )
         findings += advice.on_the_chains(drawn, table, settings)
-        findings += advice.on_the_model(series, terms, search, drawn, found) + verdict.findings
+        findings += advice.on_the_model(series, terms, search, drawn, found)
+        findings += advice.on_the_widths(series, found, settings.calibrate, calibrated)
+        findings += verdict.findings
         fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")
         ratios = {f"calibration_{name}": x for name, x in found.width_ratios.items()}
+        ratios |= {"widened": 1.0} if unasked else {}
         post = Posterior(
             draws=draws,
             uncalibrated_draws=plain,
@@ -138,11 +152,11 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             method=drawn.plan.method,
             reason=drawn.plan.fallback or drawn.plan.reason,
             findings=remedies.as_advice(findings, list(series.findings), fitted),
-            verdict=verdict.text,
+            verdict=verdict.text + f" {text.widening(found.width_ratios)}" * unasked,
             seconds=run.timings(began, drawn),
             complete=drawn.draws.complete,
             series=series,
-            settings=settings.record(),
+            settings=settings.record() | {"calibrate": calibrated},
             stats=drawn.draws.stats,
             details={name: float(x) for name, x in (drawn.plan.details | ratios).items()},
         )

@@ -17,6 +17,7 @@ from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.stepping import Steps
 
 _EXAMINED = 2000
+_MUCH = 0.2
 
 
 class Estimates(NamedTuple):
@@ -28,6 +29,11 @@ class Estimates(NamedTuple):
     adjusted: Model
     width_ratios: dict[str, float]
     """Each parameter's interquartile range after the sandwich adjustment, over that before."""
+
+    @property
+    def noticeable(self) -> float:
+        """How far from one a ratio must be, to matter and not to be chance."""
+        return max(_MUCH, 4 * self.sandwich.uncertainty)
 
 
 def models_at(space: CarmaSpace, positions: np.ndarray, n: int, key: Key) -> Model:
@@ -52,12 +58,23 @@ def _widths(models: Model) -> dict[str, float]:
     return dict(zip(flat, (high - low).tolist(), strict=True))
 
 
+def width_ratios(plain: Model, adjusted: Model) -> dict[str, float]:
+    before, after = _widths(plain), _widths(adjusted)
+    return {name: after[name] / before[name] for name in before if before[name] > 0}
+
+
 def from_sample(observations: Observations, drawn: Sample, key: Key) -> Steps[Estimates]:
     space, positions, n = drawn.plan.space, drawn.draws.positions, observations.n
-    adjustment = yield from sandwich.estimate(observations, drawn.plan, positions)
+    adjustment = yield from sandwich.estimate(observations, drawn.plan)
     plain, adjusted = (
         models_at(space, x, n, key) for x in (positions, adjustment.apply(positions))
     )
-    before, after = _widths(plain), _widths(adjusted)
-    ratios = {name: after[name] / before[name] for name in before if before[name] > 0}
-    return Estimates(space.model(drawn.plan.modes[0].position), plain, adjustment, adjusted, ratios)
+    mode = space.model(drawn.plan.modes[0].position)
+    return Estimates(mode, plain, adjustment, adjusted, width_ratios(plain, adjusted))
+
+
+def widened(found: Estimates, drawn: Sample, n: int, key: Key) -> Estimates:
+    """With the adjustment that nobody asked for, which narrows nothing."""
+    positions = found.sandwich.within_mode(drawn.plan, drawn.draws.positions, narrowest=1.0)
+    adjusted = models_at(drawn.plan.space, positions, n, key)
+    return found._replace(adjusted=adjusted, width_ratios=width_ratios(found.models, adjusted))

@@ -17,6 +17,7 @@ from jaxcarma.fitting import scores
 from jaxcarma.fitting.plan import Plan
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process import polynomials
+from jaxcarma.process.model import CARMA
 from jaxcarma.runtime.stepping import Steps
 from jaxcarma.sampling import newton, proposal
 from jaxcarma.sampling.target import log_likelihoods
@@ -27,15 +28,36 @@ _NARROWEST = 0.25
 
 
 class Sandwich(NamedTuple):
-    stretch: np.ndarray
+    axes: np.ndarray
+    """The mode's."""
+    variance: np.ndarray
+    """Of the posterior's centre, along those axes."""
     estimated: bool
     """False if the scores were not finite; nothing is stretched then."""
     blocks: float = FEWEST_BLOCKS
     memories_per_block: float = 0.0
 
-    def apply(self, positions: np.ndarray) -> np.ndarray:
-        centre = np.median(positions.reshape(-1, positions.shape[-1]), axis=0)
-        return centre + (positions - centre) @ self.stretch.T
+    def apply(self, positions: np.ndarray, narrowest: float = _NARROWEST) -> np.ndarray:
+        """No direction is shrunk by more than the factor ``narrowest``."""
+        if not self.estimated:
+            return positions
+        # The change in covariance is added to the draws' own. On a curved ridge theirs is far wider
+        # than the mode's, and a stretch along the mode's axes would throw them off it.
+        flat, identity = positions.reshape(-1, len(self.axes)), np.eye(len(self.axes))
+        frame = proposal.spread(flat, len(flat), self.axes)
+        relative = np.linalg.solve(frame, self.axes)
+        wanted = identity + relative @ (self.variance - identity) @ relative.T
+        stretch = frame @ _spectral_map(wanted, narrowest**2, np.inf, 0.5) @ np.linalg.inv(frame)
+        centre = np.median(flat, axis=0)
+        return centre + (positions - centre) @ stretch.T
+
+    def within_mode(self, plan: Plan, positions: np.ndarray, narrowest: float) -> np.ndarray:
+        """Only the first mode's draws move, and none leaves what the prior allows."""
+        flat = positions.reshape(-1, len(self.axes))
+        own, moved = newton.nearest_mode(plan.modes, flat) == 0, flat.copy()
+        if own.any():
+            moved[own] = self.apply(flat[own], narrowest)
+        return np.where(plan.space.allows(moved)[:, None], moved, flat).reshape(positions.shape)
 
     @property
     def uncertainty(self) -> float:
@@ -58,35 +80,35 @@ def score_variance(stretches: np.ndarray, length: int) -> np.ndarray:
     return sums.T @ sums / length / (1 - length / n)
 
 
-def estimate(observations: Observations, plan: Plan, positions: np.ndarray) -> Steps[Sandwich]:
-    mode, d = plan.modes[0], len(plan.modes[0].position)
-    stretches = (
-        plan.scores or (yield from scores.at_mode(observations, plan.space, mode))
-    ).stretches
+def from_scores(stretches: np.ndarray, axes: np.ndarray, span: float, model: CARMA) -> Sandwich:
+    """``stretches`` are the scores along the mode's axes, in the order of time."""
     if not np.isfinite(stretches).all():
-        return Sandwich(np.eye(d), estimated=False)
-    model = plan.space.process(mode.position)
+        return Sandwich(axes, np.eye(len(axes)), estimated=False)
     rates = np.append(polynomials.roots(model.alpha), 1 / polynomials.roots(model.beta)).real
-    memories = observations.span * min(-rates.max(), 1.0)
+    memories = span * min(np.abs(rates).min(), 1.0)
     blocks = np.clip(memories / _MEMORIES_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS)
     length = max(round(len(stretches) / blocks), 1)
+    blocks = len(stretches) / length
+    return Sandwich(axes, score_variance(stretches, length), True, blocks, memories / blocks)
 
-    # Along the mode's axes the posterior's precision is one. What the likelihood does not supply
-    # comes from the prior, and is not stretched.
+
+def with_the_prior(found: Sandwich, supplied: np.ndarray) -> Sandwich:
+    """Along the mode's axes the posterior's precision is one. What the likelihood has not
+    ``supplied`` comes from the prior, and is not stretched."""
+    rest = _spectral_map(np.eye(len(supplied)) - supplied, 0, 1)
+    return found._replace(variance=found.variance + rest)
+
+
+def estimate(observations: Observations, plan: Plan) -> Steps[Sandwich]:
+    mode = plan.modes[0]
+    at_mode = plan.scores or (yield from scores.at_mode(observations, plan.space, mode))
+    process = plan.space.process(mode.position)
+    found = from_scores(at_mode.stretches, mode.axes, observations.span, process)
+    if not found.estimated:
+        return found
     likelihood = functools.partial(log_likelihoods, plan.smooth)
     level = (yield from likelihood(mode.position[None]))[0]
     slopes = yield from newton.derivatives_at(
         likelihood, mode.position, level, scores.STEP * mode.axes.T
     )
-    supplied = np.eye(d) if slopes is None else mode.axes.T @ slopes[1] @ mode.axes
-    variance = score_variance(stretches, length)
-    variance += _spectral_map(np.eye(d) - supplied, 0, 1)
-    # The change in covariance is added to the draws' own. On a curved ridge theirs is far wider
-    # than the mode's, and a stretch along the mode's axes would throw them off it.
-    flat = positions.reshape(-1, d)
-    frame = proposal.spread(flat, len(flat), mode.axes)
-    relative = np.linalg.solve(frame, mode.axes)
-    wanted = np.eye(d) + relative @ (variance - np.eye(d)) @ relative.T
-    stretch = frame @ _spectral_map(wanted, _NARROWEST**2, np.inf, 0.5) @ np.linalg.inv(frame)
-    blocks = len(stretches) / length
-    return Sandwich(stretch, True, blocks, memories / blocks)
+    return found if slopes is None else with_the_prior(found, mode.axes.T @ slopes[1] @ mode.axes)

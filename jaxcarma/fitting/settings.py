@@ -89,7 +89,9 @@ class Settings:
         None, str, "Of bands: shared (the default), correlated, or auto for the better by BIC."
     )
     lags: Any = _setting(None, str, "LOW,HIGH: the range in which to search for the bands' lags.")
-    calibrate: bool = _setting(False, bool, "Adjust the intervals for a driver with jumps.")
+    calibrate: bool | None = _setting(
+        None, bool, "Adjust the intervals for jumps. By default they are widened where needed."
+    )
     prior: Any = _setting("default", str, "default or paper.")
     max_p: int = _count(3, 1, MAX_FITTED_ORDER, "The largest p that order selection tries.")
     min_period: float | None = _setting(None, float, "The shortest period that is searched.")
@@ -165,6 +167,7 @@ class Settings:
         record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if not isinstance(self.prior, str):
             record["prior"] = {name: _describe(stated) for name, stated in self.prior.items()}
+        record["calibrate"] = bool(self.calibrate)
         record["lags"] = self.lags and list(self.lags)
         record["reference"] = None if self.reference is None else str(self.reference)
         record["seasons"] = self.seasons and list(map(list, self.seasons))

@@ -136,6 +136,8 @@ def fit(
         seed: Of all the randomness.
         noise: Whether to fit the variance of white observation noise.
         calibrate: Whether to adjust the draws so that intervals hold under a driver with jumps.
+            If it is not given and the method is "auto", they are widened, and never narrowed,
+            when the data reject a Brownian driver.
         progress: Whether to write progress, what was read and the method to standard error.
         prior: "default"; "paper"; or a dict from "alpha", "beta", "sigma2", "noise" or "mean" to
             a numpyro distribution, or to a list with one for each coefficient. With a
@@ -164,6 +166,8 @@ def fit(
     _announce(
         progress, f"Method: {post.method}, because {post.reason}.", *text.regression_lines(post)
     )
+    if "widened" in post.details:
+        _announce(progress, "The data reject a Brownian driver, so the intervals are calibrated.")
     warn_of(post.findings)
     return post
 

@@ -98,6 +98,18 @@ class CarmaSpace(Space):
             excess += ((beyond / _WALL) ** 2).sum() / 2
         return jnp.where(self.weight > 0, total, 0) - excess
 
+    def allows(self, positions: np.ndarray) -> np.ndarray:
+        """Whether each is within the blocks' limits, min_period and the user's priors' supports."""
+        coordinates, count = self.split(positions), len(positions)
+        inside = [np.abs(coordinates[block.name]) <= block.limit for block in self.blocks]
+        if "alpha" not in self.given:
+            inside.append(coordinates["alpha"][:, 1:] <= np.log(self.highest))
+        with np.errstate(all="ignore"):
+            stated = self.stated(self.named(positions)) if self.given else {}
+        for name, given in self.given.items():
+            inside.append((given.low < stated[name]) & (stated[name] < given.high))
+        return np.hstack([x.reshape(count, x.size // count) for x in inside]).all(axis=1)
+
     def barrier(self, position: Position) -> Array:
         if not self.given:
             return jnp.zeros(())

@@ -66,6 +66,17 @@ def tail_index(values: np.ndarray) -> tuple[float, float]:
     return index, index / math.sqrt(k)
 
 
+def changing_variance(residuals: np.ndarray) -> bool:
+    squared = autocorrelations(residuals**2)
+    return bool(squared.p_value() < _SIGNIFICANT and squared.values.mean() > 0.01)
+
+
+def not_gaussian(residuals: np.ndarray) -> bool:
+    """By Jarque and Bera's statistic, so far out that short series seldom reach it by chance."""
+    skewness, kurtosis = shape(residuals)
+    return bool((~np.isnan(residuals)).sum() * (skewness**2 / 6 + kurtosis**2 / 24) > 30)
+
+
 class Verdict(NamedTuple):
     text: str
     findings: list[Finding]
@@ -114,7 +125,7 @@ def judge(
     series: Series, residuals: np.ndarray, fitted: int, noise: bool = False, terms: Terms = NO_TERMS
 ) -> Verdict:
     """``fitted`` is p + q, and ``noise`` says whether the model has observation noise."""
-    linear, squared = autocorrelations(residuals), autocorrelations(residuals**2)
+    linear = autocorrelations(residuals)
     rejections = _rejections(series, residuals, linear, fitted, noise, terms)
     findings = [one for _, one in rejections]
     sentences = [
@@ -123,15 +134,14 @@ def judge(
         else "The residuals do not reject the model "
         f"(p = {linear.p_value(fitted):.2g} for autocorrelation)."
     ]
-    if squared.p_value() < _SIGNIFICANT and squared.values.mean() > 0.01:
+    if changing_variance(residuals):
         sentences.append(
             "Their squares are autocorrelated: the volatility changes over time, which no CARMA "
             "model describes."
         )
     skewness, kurtosis = shape(residuals)
-    # Jarque and Bera's statistic, far enough out that short series seldom reach it by chance. The
-    # price transform is not Gaussian even when the returns are.
-    if series.n * (skewness**2 / 6 + kurtosis**2 / 24) > 30 and not series.transform:
+    # The price transform is not Gaussian even when the returns are.
+    if not_gaussian(residuals) and not series.transform:
         # An infinitely divisible law has no negative excess kurtosis.
         cause = "a driver with jumps allows" if kurtosis > 0 else "no Lévy driver explains"
         sentences.append(

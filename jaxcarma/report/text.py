@@ -127,6 +127,12 @@ def _parts(post: Result) -> list[Any]:
     return [x for x in (parameter_rows(post._table), seasons, sd or _band_rows(post), scales) if x]
 
 
+def widening(ratios: dict[str, float]) -> str:
+    name = max(ratios, key=ratios.__getitem__, default="")
+    most = f", most for {name} (by a factor of {ratios[name]:.2f})" if name else ""
+    return f"The data reject a Brownian driver, so calibration has widened the intervals{most}."
+
+
 def _heading(post: Any) -> list[str]:
     chains, draws = post.draws["sigma2"].shape[:2]
     states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
