@@ -9,6 +9,8 @@ from typing import Any
 from jaxcarma.errors import InputError
 
 MAX_ORDER = 16
+MAX_ORDER_WITH_A_LAW = 3
+"""The largest p with a fitted driver or a moving volatility."""
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:

@@ -1,7 +1,8 @@
-"""Lévy processes for `jaxcarma.simulate`. Each has mean zero and unit variance per unit time."""
+"""Lévy processes that drive a model. Each has mean zero and unit variance per unit time."""
 
 from jaxcarma.process.drivers import (
     Brownian,
+    BrownianWithJumps,
     CompoundPoisson,
     Gamma,
     GridDriver,
@@ -13,6 +14,7 @@ from jaxcarma.process.drivers import (
 
 __all__ = [
     "Brownian",
+    "BrownianWithJumps",
     "CompoundPoisson",
     "Gamma",
     "GridDriver",

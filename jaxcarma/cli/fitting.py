@@ -107,8 +107,9 @@ def fit(
 
     check_prior(settings)
     directory = None if out is None else files.writable_directory(out, WRITTEN, paths)
-    asked = getattr(context.get_parameter_source("draws"), "name", "") == "COMMANDLINE"
-    post = posterior_of(series, settings, progress=True, devices=None, stop_early=not asked)
+    sources = {name: context.get_parameter_source(name) for name in ("draws", "warmup")}
+    asked = [name for name, x in sources.items() if getattr(x, "name", "") == "COMMANDLINE"]
+    post = posterior_of(series, settings, progress=True, devices=None, asked=asked)
     report(post, directory, paths, json)
     if not post.complete:
         raise typer.Exit(output.INTERRUPTED)
@@ -124,6 +125,8 @@ def select(
     reference: Annotated[str | None, typer.Option(help=options.FITTING["reference"].help)] = None,
     coupling: Annotated[str | None, typer.Option(help=options.FITTING["coupling"].help)] = None,
     lags: Annotated[str | None, typer.Option(help=options.FITTING["lags"].help)] = None,
+    driver: Annotated[str, typer.Option(help=options.FITTING["driver"].help)] = "brownian",
+    volatility: Annotated[str, typer.Option(help=options.FITTING["volatility"].help)] = "constant",
     min_period: Annotated[
         float | None, typer.Option(help=options.FITTING["min_period"].help)
     ] = None,
@@ -141,6 +144,8 @@ def select(
         reference=reference,
         coupling=coupling,
         lags=lags,
+        driver=driver,
+        volatility=volatility,
         noise=noise,
         min_period=min_period,
         seed=seed,

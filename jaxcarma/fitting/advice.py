@@ -135,10 +135,9 @@ def on_the_chains(drawn: Sample, table: Table, settings: Settings) -> list[Findi
     return findings + several_modes(plan.modes, draws.positions, settings.sampler)
 
 
-def on_the_model(
-    series: Series, terms: Terms, search: Search, drawn: Sample, estimates: Estimates
-) -> list[Finding]:
-    models, positions = thinned((estimates.models, drawn.draws.positions), _EXAMINED)
+def on_the_model(series: Series, terms: Terms, search: Search, drawn: Sample) -> list[Finding]:
+    positions = thinned(drawn.draws.positions, _EXAMINED)
+    models = drawn.plan.space.model(positions)
     # Between aliases the roots differ widely, and each may still be well known.
     rivals = rival_periods(series, drawn.plan.space, drawn.plan.modes, drawn.draws.positions)
     own = nearest_mode(drawn.plan.modes, positions) == 0 if rivals else slice(None)
@@ -153,5 +152,4 @@ def on_the_model(
         *rivals,
         *[finding("calibrated_aliases")] * bool(rivals and search.settings.calibrate),
         *on_the_roots(series, terms, search.observations.span, reach, models.process, looseness),
-        *against_the_prior(search.space, models.named()),
     ]

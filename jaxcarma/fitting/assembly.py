@@ -27,6 +27,7 @@ from jaxcarma.likelihood.filtering import innovations
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace, Extent, carma_space
 from jaxcarma.parameters.coefficient_priors import without
+from jaxcarma.parameters.driven import with_law
 from jaxcarma.process.full_model import Model, Units
 from jaxcarma.report import diagnostics, remedies, residuals, text
 from jaxcarma.report.posterior import Posterior
@@ -47,9 +48,9 @@ def check_prior(settings: Settings, bands: bool = False) -> None:
     order = (1, 0) if settings.order == "auto" else settings.order
     with isolated():
         any_series = Extent(100, 100.0, 1.0, Units(1.0, 1.0, 0.0))
-        carma_space(
-            any_series, order, settings.parameters, without(settings.prior, ["coefficients"])
-        )
+        prior = without(settings.prior, ["coefficients"])
+        space = carma_space(any_series, order, settings.parameters)
+        with_law(space, settings.law, prior, signed=settings.driver != "brownian")
 
 
 def in_user_units(space: CarmaSpace, models: Any) -> dict[str, np.ndarray]:
@@ -137,7 +138,8 @@ def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[
             lambda: residuals.judge(series, errors, sum(order), settings.noise, terms),
         )
         findings += advice.on_the_chains(drawn, table, settings)
-        findings += advice.on_the_model(series, terms, search, drawn, found)
+        findings += advice.on_the_model(series, terms, search, drawn)
+        findings += advice.against_the_prior(space, diagnostics.thinned(found.models, 2000).named())
         findings += advice.on_the_widths(series, found, settings.calibrate, calibrated)
         findings += verdict.findings
         fitted = remedies.Fitted(order[0], settings.noise, settings.order == "auto")

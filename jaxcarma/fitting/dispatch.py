@@ -1,7 +1,9 @@
-"""The two kinds of fit, of one series and of several bands, behind one call."""
+"""The kinds of fit behind one call: of one series, of its driver too, and of several bands."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Collection
 from typing import Any
 
 from jaxcarma.data import BandSeries, Series
@@ -21,14 +23,31 @@ def require_no_band_settings(settings: Settings) -> None:
         )
 
 
-def fit_either(
-    series: Series | BandSeries, settings: Settings, progress: Progress, stop_early: bool = False
-) -> Steps[Posterior]:
-    """``stop_early`` says that the user has not asked for a number of draws."""
-    if isinstance(series, Series):
-        require_no_band_settings(settings)
-        return assembly.fit_series(series, settings, progress)
-    from jaxcarma.fitting.bands.assembly import fit_bands
+def require_no_law(settings: Settings) -> None:
+    if settings.fits_a_law:
+        raise InputError(
+            "A fitted driver or a moving volatility is for one series: the bands' drivers are "
+            "Brownian. Fit each band alone."
+        )
 
-    steps: Any = fit_bands(series, settings, progress, stop_early)
+
+def fit_either(
+    series: Series | BandSeries,
+    settings: Settings,
+    progress: Progress,
+    asked: Collection[str] = ("draws", "warmup"),
+) -> Steps[Posterior]:
+    """``asked`` names the settings that the user gave."""
+    steps: Any
+    if isinstance(series, BandSeries):
+        from jaxcarma.fitting.bands.assembly import fit_bands
+
+        require_no_law(settings)
+        steps = fit_bands(series, settings, progress, asked)
+    else:
+        from jaxcarma.fitting.driver.assembly import fit_with_law
+
+        require_no_band_settings(settings)
+        fit = functools.partial(fit_with_law, asked=asked)
+        steps = (fit if settings.fits_a_law else assembly.fit_series)(series, settings, progress)
     return steps

@@ -145,8 +145,7 @@ def _check_method(found: Search, plan: Plan, positions: np.ndarray, key: Key) ->
     return Check(check.details, dataclasses.replace(fallback, reason=reason))
 
 
-def _check(found: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
-    few = _for_checking(positions, key.child("draws"))
+def _check(found: Search, plan: Plan, few: np.ndarray, key: Key) -> Steps[Check]:
     check = yield from _check_method(found, plan.inner or plan, few, key)
     return (yield from integration.check(found, plan, check, few, key.child("coefficients")))
 
@@ -169,7 +168,14 @@ def _with(drawn: Sample, details: dict[str, float], doubt: Finding | None) -> Sa
     return drawn._replace(plan=plan)
 
 
-def sample(found: Search, plan: Plan, named: Naming, key: Key, progress: Progress) -> Steps[Sample]:
+def sample(
+    found: Search,
+    plan: Plan,
+    named: Naming,
+    key: Key,
+    progress: Progress,
+    checker: Callable[[Search, Plan, np.ndarray, Key], Steps[Check]] = _check,
+) -> Steps[Sample]:
     """Sample, check the approximations, and rerun if they fall short.
 
     On Ctrl-C a sampler returns the draws that it has. If it has none yet, or the check is under
@@ -197,7 +203,8 @@ def sample(found: Search, plan: Plan, named: Naming, key: Key, progress: Progres
             seconds += time.perf_counter() - compile_seconds() - began
             latest, doubt = Sample(plan, draws, seconds), "unchecked_likelihood"
             progress("Checking", 0, 0)
-            check = yield from _check(found, plan, draws.positions, key.child("check"))
+            few = _for_checking(draws.positions, key.child("check", "draws"))
+            check = yield from checker(found, plan, few, key.child("check"))
             if check.better is None:
                 return _with(latest, check.details, check.failure)
             latest, doubt, plan = _with(latest, check.details, None), "failed_check", check.better

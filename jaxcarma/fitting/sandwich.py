@@ -51,7 +51,9 @@ class Sandwich(NamedTuple):
         centre = np.median(flat, axis=0)
         return centre + (positions - centre) @ stretch.T
 
-    def within_mode(self, plan: Plan, positions: np.ndarray, narrowest: float) -> np.ndarray:
+    def within_mode(
+        self, plan: Plan, positions: np.ndarray, narrowest: float = _NARROWEST
+    ) -> np.ndarray:
         """Only the first mode's draws move, and none leaves what the prior allows."""
         flat = positions.reshape(-1, len(self.axes))
         own, moved = newton.nearest_mode(plan.modes, flat) == 0, flat.copy()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcarma.checks import check_order, positive_number, whole_number
+from jaxcarma.checks import MAX_ORDER_WITH_A_LAW, check_order, positive_number, whole_number
 from jaxcarma.data import lags, seasons
 from jaxcarma.data.terms import MAX_DEGREE
 from jaxcarma.errors import InputError
@@ -24,6 +24,13 @@ FEWEST_DRAWS = 4
 """Split R-hat needs two halves of two."""
 SURVEY_DRAWS = SURVEY_WARMUP = 1000
 """The defaults for many series, whose draws must all fit in memory."""
+DEFAULT_ESS = 1000
+"""A fit of bands or of a driver stops there if neither ``draws`` nor ``ess`` is given."""
+_OF_A_DRIVER = {
+    "brownian": (),
+    "nig": ("shape", "asymmetry"),
+    "jumps": ("rate", "share", "asymmetry"),
+}
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -89,6 +96,10 @@ class Settings:
         None, str, "Of bands: shared (the default), correlated, or auto for the better by BIC."
     )
     lags: Any = _setting(None, str, "LOW,HIGH: the range in which to search for the bands' lags.")
+    driver: str = _setting(
+        "brownian", str, "The driver's law: brownian, nig, jumps, or auto for the best by BIC."
+    )
+    volatility: str = _setting("constant", str, "constant, or moving if it comes in clusters.")
     calibrate: bool | None = _setting(
         None, bool, "Adjust the intervals for jumps. By default they are widened where needed."
     )
@@ -110,6 +121,9 @@ class Settings:
             object.__setattr__(self, "lags", lags.parse(self.lags))
         if self.coupling is not None:
             check_choice("coupling", self.coupling, ("shared", "correlated", "auto"))
+        object.__setattr__(self, "driver", "brownian" if self.driver is None else self.driver)
+        check_choice("driver", self.driver, (*_OF_A_DRIVER, "auto"))
+        check_choice("volatility", self.volatility, ("constant", "moving"))
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
             if value is None and field.default is None:
@@ -123,14 +137,32 @@ class Settings:
         for name in ("draws", "warmup"):
             whole_number(f"chains x {name}", self.chains * getattr(self, name), 0, MAX_STORED_DRAWS)
         if (
-            "auto" in (self.order, self.coupling)
+            "auto" in (self.order, self.coupling, self.driver)
             and isinstance(self.prior, Mapping)
             and self.prior.keys() - {"mean", "coefficients"}
         ):
             raise InputError(
-                'A prior of your own belongs to one order and coupling: give it, not "auto".'
+                "A prior of your own belongs to one order, coupling and driver: give them, not "
+                '"auto".'
             )
         self._check_method()
+        if self.fits_a_law:
+            self._check_law()
+
+    def _check_law(self) -> None:
+        what = "A fitted driver or a moving volatility"
+        if self.method not in ("auto", "kalman", "kalman-subsample") or self.K is not None:
+            raise InputError(
+                f'{what} needs a filter in time: method "auto", "kalman" or "kalman-subsample", '
+                "and no K. The other likelihoods know only second moments."
+            )
+        if isinstance(self.prior, str) and self.prior == "paper":
+            raise InputError(f"{what} is not covered by the paper's prior. Use the default.")
+        if (p := self.max_p if self.order == "auto" else self.order[0]) > MAX_ORDER_WITH_A_LAW:
+            raise InputError(
+                f"{what} needs p <= {MAX_ORDER_WITH_A_LAW}, and p would reach {p}. Their filter "
+                "has not been shown to be accurate at higher orders."
+            )
 
     def _check_method(self) -> None:
         check_choice("sampler", self.sampler, SAMPLERS)
@@ -161,6 +193,25 @@ class Settings:
         """The optional parameters that are fitted."""
         fields = dataclasses.fields(self)
         return [f.name for f in fields if f.metadata.get("parameter") and getattr(self, f.name)]
+
+    @property
+    def fits_a_law(self) -> bool:
+        """Whether the likelihood goes beyond second moments."""
+        return self.driver != "brownian" or self.volatility == "moving"
+
+    @property
+    def law(self) -> list[str]:
+        """The parameters of the driver and of the volatility."""
+        moving = ["volatility_share", "volatility_memory"] * (self.volatility == "moving")
+        return [f"driver_{name}" for name in _OF_A_DRIVER.get(self.driver, ())] + moving
+
+    def stopping_early(self, given: Collection[str], warmup: int) -> Settings:
+        """For costly models, unless ``draws`` is among the settings that were ``given``. The
+        default warm-up suits 10,000 draws, and would be most of a short run's time."""
+        if "draws" in given:
+            return self
+        warmup = self.warmup if "warmup" in given else warmup
+        return dataclasses.replace(self, ess=self.ess or DEFAULT_ESS, warmup=warmup)
 
     def record(self) -> dict[str, Any]:
         """In plain values. A user's prior is only described."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -80,7 +80,7 @@ def _announce(shown: bool, *lines: str) -> None:
 
 
 def posterior_of(
-    series: Any, settings: Settings, progress: bool, devices: Any, stop_early: bool = False
+    series: Any, settings: Settings, progress: bool, devices: Any, asked: Collection[str]
 ) -> Posterior:
     """`fit` and the command line both come here."""
     with (
@@ -88,7 +88,7 @@ def posterior_of(
         sharding.chains_over(devices, settings.chains) as checked,
         progress_bar(progress) as bar,
     ):
-        return stepping.run_alone(dispatch.fit_either(series, settings, bar, stop_early), checked)
+        return stepping.run_alone(dispatch.fit_either(series, settings, bar, asked), checked)
 
 
 @_showing_settings
@@ -130,11 +130,16 @@ def fit(
         K: None for the exact aliased spectrum; an integer for the paper's sum over |j| <= K.
         chains: The number of chains.
         draws: Kept from each chain; with ``ess``, the most that are. If neither is given, a fit
-            of bands stops at an effective sample size of 1,000.
+            of bands, of a driver or of a moving volatility stops at
+            an effective sample size of 1,000.
         ess: Stop once every parameter has this effective sample size, and the chains agree.
         warmup: Steps that tune the proposals, and are dropped.
         seed: Of all the randomness.
         noise: Whether to fit the variance of white observation noise.
+        driver: "brownian"; "nig" or "jumps", to fit the driver's law with the process; or "auto"
+            for the best of the three by BIC. See docs/drivers.md.
+        volatility: "constant"; or "moving", for a scale of the driver that follows the size of the
+            recent errors. That is no longer a Lévy model.
         calibrate: Whether to adjust the draws so that intervals hold under a driver with jumps.
             If it is not given and the method is "auto", they are widened, and never narrowed,
             when the data reject a Brownian driver.
@@ -162,7 +167,7 @@ def fit(
     given = {"times": times, "yerr": yerr, "bands": bands, "regressors": regressors}
     series = concrete_series("fit", y, delta, noise=chosen.noise, **given)
     _announce(progress, series.describe(), *series.notes)
-    post = posterior_of(series, chosen, progress, devices, stop_early="draws" not in settings)
+    post = posterior_of(series, chosen, progress, devices, asked=settings)
     _announce(
         progress, f"Method: {post.method}, because {post.reason}.", *text.regression_lines(post)
     )
@@ -178,6 +183,12 @@ def _ranked_orders(series: data.Series, settings: Settings, bar: Progress) -> St
     key = Key(settings.seed)
     terms = yield from season_search.terms_for(series, settings, key.child("seasons"), bar)
     observations = detrending.observations_with(series, terms)
+    if settings.fits_a_law:
+        from jaxcarma.fitting.driver.selection import rank
+
+        ranking, findings = yield from rank(observations, settings, key.child("order"), bar)
+        with_law = [(*r.order, r.loglik, r.bic, r.gaussian, r.driver) for r in ranking]
+        return with_law, findings, "loglik", terms
     chosen = yield from selection.select(observations, settings, key.child("order"), bar)
     rows = [(*r.maximum.order, r.loglik, r.bic, r.maximum.gaussian) for r in chosen.ranking]
     source = "loglik" if chosen.likelihood == "whittle" else "gaussian_loglik"
@@ -187,6 +198,7 @@ def _ranked_orders(series: data.Series, settings: Settings, bar: Progress) -> St
 def _ranked_bands(series: data.BandSeries, settings: Settings, bar: Progress) -> Steps[tuple]:
     from jaxcarma.fitting.bands import preparation, selection
 
+    dispatch.require_no_law(settings)
     prepared = yield from preparation.prepare(series, settings, key := Key(settings.seed), bar)
     ranking, findings = yield from selection.rank(prepared, settings, key.child("order"), bar)
     rows = [(*r.order, r.loglik, r.bic, r.loglik, r.coupling) for r in ranking]
@@ -200,7 +212,14 @@ def ranking_of(series: Any, settings: Settings, progress: bool) -> pd.DataFrame:
     ranked: Any = _ranked_bands if isinstance(series, data.BandSeries) else _ranked_orders
     with programs.one_call(), progress_bar(progress) as bar:
         rows, findings, source, terms = stepping.run_alone(ranked(series, settings, bar))
-    columns = ["p", "q", "loglik", "bic", "gaussian_loglik", "coupling"]
+    columns = [
+        "p",
+        "q",
+        "loglik",
+        "bic",
+        "gaussian_loglik",
+        "driver" if settings.fits_a_law else "coupling",
+    ]
     table, findings = (
         pd.DataFrame(rows, columns=columns[: len(rows[0])]),
         [*series.findings, *findings],
@@ -227,6 +246,8 @@ def select_order(
     reference: Any = None,
     coupling: str | None = None,
     lags: Any = None,
+    driver: str = "brownian",
+    volatility: str = "constant",
     noise: bool = False,
     min_period: float | None = None,
     seed: int = 0,
@@ -243,6 +264,9 @@ def select_order(
     With bands, both are the Gaussian maximum over every parameter and coefficient, and k counts
     all but the means and coefficients. A further column gives the coupling: ``coupling="auto"``
     ranks both.
+
+    With a ``driver`` or a moving ``volatility``, ``loglik`` is from the Gaussian-sum filter, and k
+    counts their parameters too. A further column names the driver: ``driver="auto"`` ranks all.
     """
     settings = Settings(
         order="auto",
@@ -252,6 +276,8 @@ def select_order(
         reference=reference,
         coupling=coupling,
         lags=lags,
+        driver=driver,
+        volatility=volatility,
         noise=noise,
         min_period=min_period,
         seed=seed,

@@ -236,15 +236,87 @@ class Mean(Positive):
         return (MEAN_SD * jax.random.normal(key, batch) / self._standard_error(values))[..., None]
 
 
-OPTIONAL: dict[str, type[Positive]] = {block.name: block for block in (Noise,)}
-"""The blocks that a setting of the same name switches on."""
+class _Rate(Positive):
+    """A driver's rate, per unit time. Far above one it is as good as Brownian."""
+
+    log_range: tuple[float, float]
+
+    def log_prior(self, x: Coordinates, values: Named) -> AnyArray:
+        return log_plateau(x[..., 0], *self.log_range)
+
+    @staticmethod
+    def unit(units: Units) -> AnyArray:
+        return 1 / units.delta
+
+
+@pytree
+class DriverShape(_Rate):
+    name, limit, log_range = "driver_shape", 16.0, (math.log(1e-3), math.log(1e3))
+
+
+@pytree
+class DriverRate(_Rate):
+    name, limit, log_range = "driver_rate", 16.0, (math.log(1e-4), math.log(3.0))
+
+
+class _Uniform(Positive):
+    """Between ``low`` and one, by the logit of its place there."""
+
+    low, limit, positive = 0.0, 14.0, False
+
+    def constrain(self, x: Coordinates, values: Named) -> AnyArray:
+        return self.low + (1 - self.low) / (1 + namespace(x).exp(-x[..., 0]))
+
+    def unconstrain(self, values: Named) -> Coordinates:
+        return np.log((values[self.name] - self.low) / (1 - values[self.name]))[..., None]
+
+    def log_jacobian(self, x: Coordinates, values: Named) -> AnyArray:
+        return -x[..., 0] - 2 * jnp.logaddexp(0, -x[..., 0])
+
+    log_prior = log_jacobian
+
+
+@pytree
+class DriverAsymmetry(_Uniform):
+    name, low = "driver_asymmetry", -1.0
+
+
+@pytree
+class DriverShare(_Uniform):
+    name = "driver_share"
+
+
+@pytree
+class VolatilityShare(_Uniform):
+    name = "volatility_share"
+
+
+@pytree
+class VolatilityMemory(Positive):
+    """Counted in values."""
+
+    name, limit = "volatility_memory", 12.0
+
+    def log_prior(self, x: Coordinates, values: Named) -> AnyArray:
+        return log_plateau(x[..., 0], 0.0, math.log(200.0))
+
+
+_OF_THE_LAW = DriverShape, DriverRate, DriverShare, DriverAsymmetry
+OPTIONAL: dict[str, type[Positive]] = {
+    block.name: block for block in (Noise, *_OF_THE_LAW, VolatilityShare, VolatilityMemory)
+}
+"""The blocks that a setting switches on."""
+
+
+def _unit(name: str, units: Units) -> AnyArray:
+    return OPTIONAL.get(name, Positive).unit(units)
 
 
 def to_user(model: Model, units: Units) -> Model:
-    others = {name: x * OPTIONAL[name].unit(units) for name, x in model.others.items()}
+    others = {name: x * _unit(name, units) for name, x in model.others.items()}
     return Model(units.to_user(model.process), others)
 
 
 def to_standard(model: Model, units: Units) -> Model:
-    others = {name: x / OPTIONAL[name].unit(units) for name, x in model.others.items()}
+    others = {name: x / _unit(name, units) for name, x in model.others.items()}
     return Model(units.to_standard(model.process), others)

@@ -1,7 +1,8 @@
-"""Lévy processes that drive a simulation. Each has mean zero and unit variance per unit time.
+"""Lévy processes that drive a model. Each has mean zero and unit variance per unit time.
 
 A driver gives either its increments over a step (`GridDriver`) or its jumps (`JumpDriver`). To
-add one, subclass either; the command line finds it through ``DRIVERS``.
+add one, subclass either; the command line finds it through ``DRIVERS``. Those in ``FITTED`` also
+have a likelihood.
 """
 
 from __future__ import annotations
@@ -9,13 +10,18 @@ from __future__ import annotations
 import abc
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypeVar
 
+import jax
 import numpy as np
 
 from jaxcarma.checks import finite_number, positive_number
 from jaxcarma.errors import InputError
+from jaxcarma.process.model import as_array, is_traced
+
+T = TypeVar("T")
 
 
 class GridDriver(abc.ABC):
@@ -35,11 +41,16 @@ class JumpDriver(abc.ABC):
 
     @abc.abstractmethod
     def jumps(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Independent jump sizes, with mean square 1 / rate."""
+        """Independent jump sizes, with mean square (1 - diffusion) / rate."""
 
     @property
     def drift(self) -> float:
         """The slope between jumps, which cancels their mean."""
+        return 0.0
+
+    @property
+    def diffusion(self) -> float:
+        """The variance per unit time of any Brownian motion between the jumps."""
         return 0.0
 
 
@@ -50,6 +61,40 @@ def _keep_positive(driver: Driver, name: str) -> None:
     object.__setattr__(driver, name, positive_number(name, getattr(driver, name)))
 
 
+def keep_between(name: str, value: Any, low: float, high: float = math.inf) -> Any:
+    """One number, or an array for a batch. A traced value is not checked."""
+    if is_traced(value):
+        return value
+    array = as_array(name, value) if np.ndim(value) else np.array(finite_number(name, value))
+    if (outside := array[(array <= low) | (array >= high)]).size:
+        rule = "positive" if high == math.inf else f"above {low:g} and below {high:g}"
+        raise InputError(f"{name} must be {rule}, but it is {outside[0]:g}.")
+    return array if array.ndim else float(array)
+
+
+def _keep_in_range(driver: Any) -> None:
+    ranges = {"asymmetry": (-1, 1), "share": (0, 1)}
+    for name in (field.name for field in fields(driver)):
+        value = keep_between(name, getattr(driver, name), *ranges.get(name, (0,)))
+        object.__setattr__(driver, name, value)
+
+
+def _traceable(kind: type[T]) -> type[T]:
+    """Makes a driver a pytree of its parameters."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+
+    def unflatten(_: None, leaves: Any) -> T:
+        driver = object.__new__(kind)
+        vars(driver).update(zip(names, leaves, strict=True))
+        return driver
+
+    jax.tree_util.register_pytree_node(
+        kind, lambda driver: ([getattr(driver, name) for name in names], None), unflatten
+    )
+    return kind
+
+
+@_traceable
 @dataclass(frozen=True)
 class Brownian(GridDriver):
     """Standard Brownian motion. The simulation is exact."""
@@ -57,7 +102,7 @@ class Brownian(GridDriver):
     gaussian: ClassVar[bool] = True
 
     def increments(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
-        return math.sqrt(step) * rng.standard_normal(size)
+        return np.sqrt(step) * rng.standard_normal(size)
 
 
 @dataclass(frozen=True)
@@ -178,11 +223,7 @@ class _Subordinated(GridDriver):
     asymmetry: float = 0.0
 
     def __post_init__(self) -> None:
-        _keep_positive(self, "shape")
-        asymmetry = finite_number("asymmetry", self.asymmetry)
-        if abs(asymmetry) >= 1:
-            raise InputError(f"asymmetry must be above -1 and below 1, but it is {asymmetry:g}.")
-        object.__setattr__(self, "asymmetry", asymmetry)
+        _keep_in_range(self)
 
     @abc.abstractmethod
     def _clock(self, rng: np.random.Generator, step: float, size: tuple) -> np.ndarray:
@@ -205,6 +246,7 @@ class VarianceGamma(_Subordinated):
         return rng.standard_gamma(self.shape * step, size) / self.shape
 
 
+@_traceable
 @dataclass(frozen=True)
 class NormalInverseGaussian(_Subordinated):
     """Brownian motion on an inverse Gaussian clock, with more small jumps than `VarianceGamma`.
@@ -221,6 +263,34 @@ class NormalInverseGaussian(_Subordinated):
         return step * np.where(rng.random(size) * (1 + root) < 1, root, 1 / root)
 
 
+@_traceable
+@dataclass(frozen=True)
+class BrownianWithJumps(JumpDriver):
+    """Brownian motion plus normal jumps, which carry a ``share`` of the variance. It is exact.
+
+    A jump is sqrt(share / rate) Normal(a, 1 - a^2), where a is the ``asymmetry``.
+    """
+
+    rate: float = 1.0
+    share: float = 0.5
+    asymmetry: float = 0.0
+
+    def __post_init__(self) -> None:
+        _keep_in_range(self)
+
+    def jumps(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        drawn = rng.normal(self.asymmetry, math.sqrt(1 - self.asymmetry**2), size)
+        return math.sqrt(self.share / self.rate) * drawn
+
+    @property
+    def drift(self) -> float:
+        return -self.asymmetry * math.sqrt(self.share * self.rate)
+
+    @property
+    def diffusion(self) -> float:
+        return 1 - self.share
+
+
 DRIVERS: dict[str, type[Driver]] = {
     "brownian": Brownian,
     "gamma": Gamma,
@@ -228,4 +298,27 @@ DRIVERS: dict[str, type[Driver]] = {
     "compound-poisson": CompoundPoisson,
     "variance-gamma": VarianceGamma,
     "normal-inverse-gaussian": NormalInverseGaussian,
+    "nig": NormalInverseGaussian,
+    "jumps": BrownianWithJumps,
 }
+FITTED = {name: DRIVERS[name] for name in ("brownian", "nig", "jumps")}
+
+
+def family_of(names: Any) -> str:
+    """The name in ``FITTED`` of the driver that has these parameters."""
+    return "nig" if "driver_shape" in names else "jumps" if "driver_rate" in names else "brownian"
+
+
+def parameters_of(driver: Any) -> dict[str, Any]:
+    """By the names that a fit gives them."""
+    if type(driver) not in FITTED.values():
+        raise InputError(
+            "The driver must be a jaxcarma.drivers.NormalInverseGaussian, BrownianWithJumps or "
+            f"Brownian, since only those have a likelihood. It is {driver!r}."
+        )
+    return {f"driver_{field.name}": getattr(driver, field.name) for field in fields(driver)}
+
+
+def driver_of(parameters: Mapping[str, Any]) -> Driver:
+    kind: Any = FITTED[family_of(parameters)]
+    return kind(*(parameters[f"driver_{field.name}"] for field in fields(kind)))

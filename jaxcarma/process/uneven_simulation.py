@@ -22,7 +22,7 @@ def _values(model: Bands, times: Array, band: Array, normals: Array) -> Array:
     return gaussian_values(model, times, band, normals)
 
 
-def _checked_times(times: Any) -> np.ndarray:
+def checked_times(times: Any) -> np.ndarray:
     array = np.asarray(times)
     if (
         array.dtype.kind not in "iuf"
@@ -37,7 +37,7 @@ def _checked_times(times: Any) -> np.ndarray:
 def simulate_at(model: Bands, times: Any, bands: Any, rng: np.random.Generator) -> np.ndarray:
     """With ``bands``, a value for each time; without, (time, band)."""
     check_one(model)
-    times, count = _checked_times(times), len(model.lag)
+    times, count = checked_times(times), len(model.lag)
     if bands is None:
         every = np.repeat(times, count), np.tile(np.arange(count), len(times))
         return simulate_at(model, *every, rng).reshape(-1, count)

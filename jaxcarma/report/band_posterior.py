@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -85,7 +86,19 @@ class MultibandPosterior(BandResult, Posterior):
         variance = found.variance + (
             named["noise"][:, b].mean() if noise and "noise" in named else 0
         )
-        return prediction.Prediction(question.times, found.mean, variance**0.5, self.series.each[b])
+        drawn = functools.partial(self._many_paths, times, band, regressors, len(variance), noise)
+        series = self.series.each[b]
+        return prediction.Prediction(question.times, found.mean, variance**0.5, series, (), drawn)
+
+    def _many_paths(
+        self, times: Any, band: Any, regressors: Any, length: int, noise: bool
+    ) -> np.ndarray:
+        count = prediction.path_count(length)
+        drawn = self.sample_paths(times, count, band=band, regressors=regressors)
+        if not noise or "noise" not in self.draws:
+            return drawn
+        variances = thinned(self.draws["noise"], count)[:, self._index(band)]
+        return prediction.with_noise(drawn, variances)
 
     def forecast(
         self,

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcarma.data import Series
 from jaxcarma.likelihood.filtering import smoother
-from jaxcarma.parameters.blocks import to_standard
+from jaxcarma.likelihood.mixture import smoothing
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots, residuals
-from jaxcarma.report.result import observations_of
+from jaxcarma.report.given import given
+from jaxcarma.report.result import Result
+from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.programs import Program
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _increments = Program(smoother.increments)
+_VALUES_DRAWN, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 8, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +31,15 @@ class Increments:
 
     L has unit variance per unit time. Coarse sampling, noise and holes blur the estimate: it then
     has less variance than the truth, and looks more Gaussian.
+
+    With a fitted driver, ``jump_probability`` is each step's chance of holding a jump; else it is
+    None. A NIG driver always jumps, so there it is the chance that the clock ran at over four times
+    its mean speed. The steps across a hole share that gap's chance equally.
     """
 
     times: np.ndarray
     values: np.ndarray
+    jump_probability: np.ndarray | None = None
 
     @property
     def _standardised(self) -> np.ndarray:
@@ -54,6 +61,11 @@ class Increments:
         stride = 1 + len(x) // 20_000
         path.plot(self.times[1::stride], np.cumsum(self.values)[::stride], color=plots.INK, lw=0.7)
         path.set(title="the driver", xlabel="time")
+        if self.jump_probability is not None:
+            likely = self.jump_probability > 0.5
+            levels = np.cumsum(self.values)[likely]
+            path.plot(self.times[1:][likely], levels, ".", color=plots.ACCENT, ms=2)
+            path.set_title("the driver, and its likely jumps")
         heights, edges, _ = histogram.hist(
             x, 80, density=True, log=True, color=plots.INK, alpha=0.6
         )
@@ -65,9 +77,19 @@ class Increments:
         return figure
 
 
-def recover(series: Series, model: Model) -> Increments:
-    observations = observations_of(series)
-    standard = _increments(observations.kalman, to_standard(model, observations.units))
+def _jump_probabilities(post: Result, moved: np.ndarray) -> np.ndarray:
+    count = int(np.clip(_VALUES_DRAWN // len(moved), _FEWEST_DRAWS, _MOST_DRAWS))
+    both = given(post, post.series, post._models(count))
+    chances = smoothing.jump_probabilities(both, post._refinement, Key(0))
+    seen = np.flatnonzero(~np.isnan(chances))
+    each = np.repeat(chances[seen[1:]] / np.diff(seen), np.diff(seen))
+    return np.pad(each, (seen[0], len(moved) - seen[-1]), constant_values=np.nan)[moved]
+
+
+def recover(post: Result) -> Increments:
+    (observations, mode), series = post._at_the_mode(), post.series
+    standard = _increments(observations.kalman, Model(mode.process, {}))
     moved = np.diff(times := series.model_times()) > 0
     values = standard[: len(moved)][moved] * math.sqrt(series.delta)
-    return Increments(times[np.append(True, moved)], values)
+    chances = _jump_probabilities(post, moved) if "driver_asymmetry" in post.draws else None
+    return Increments(times[np.append(True, moved)], values, chances)

@@ -133,6 +133,25 @@ def _coupling_misfit(shared: bool, lags: bool, noise: bool) -> str:
     )
 
 
+def _filter_bias(parameters: list[str], shifts: list[float]) -> str:
+    moved = ", ".join(f"{name} by {x:+.1f} sd" for name, x in zip(parameters, shifts, strict=True))
+    return (
+        f"The filter is an approximation, and on series simulated from this fit it moves {moved}. "
+        "No finer one was affordable. Do not trust those intervals, or shift them the other way."
+    )
+
+
+def _volatility_clusters(statistic: float, moving: bool) -> str:
+    remedy = "Look for a daily or weekly pattern in the volatility"
+    remedy = remedy if moving else 'Fit it with volatility="moving" (--volatility moving)'
+    return (
+        f"The volatility comes in clusters{' that the moving scale misses' * moving} (Q = "
+        f"{statistic:,.0f}). That passes for heavy tails: the driver's parameters are biased, the "
+        f"intervals too narrow, and forecasts miss in runs. {remedy}; or widen the intervals with "
+        "calibrate=True."
+    )
+
+
 WORDS: dict[str, str | Callable[..., str]] = {
     # The chains.
     "high_rhat": (
@@ -249,6 +268,29 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "The residuals' tails suggest infinite variance (tail index {tail_index:.1f}), for which "
         "neither the posterior nor its calibration holds. Look for outliers, or transform the "
         "series."
+    ),
+    # A fitted driver.
+    "filter_bias": _filter_bias,
+    "smooth_process": (
+        "The process is smooth (p - q > 1), where the filter is least accurate, above all for "
+        "{parameter}. On simulated series it moved that by {shift:+.1f} sd, give or take "
+        "{error:.1f}. Allow for it in that interval."
+    ),
+    "volatility_clusters": _volatility_clusters,
+    "unknown_signs": (
+        "The data do not settle the signs of beta's roots: those of the mode have {share:.0%} of "
+        "the draws. The spectrum is the same either way. Beta's mean and sd mix them: look at its "
+        "marginal, or give it a prior of one sign."
+    ),
+    "nearly_brownian": (
+        "A Brownian driver with a constant volatility fits about as well: the log-likelihood "
+        "gains only {gain:.1f}. So the prior decides much of the driver's law. A fit without it is "
+        "simpler and faster."
+    ),
+    "tied_values": (
+        "{share:.0%} of the values repeat the one before, which a fitted law takes for quiet "
+        "stretches, so its parameters are biased. If the values are rounded, give the rounding's "
+        "sd as yerr: {yerr:.3g}, to judge by the smallest change."
     ),
     # Several bands.
     "little_overlap": _little_overlap,

@@ -47,11 +47,19 @@ def _forgets(tail: Given) -> bool:
     )
 
 
+def _for_a_mixture(series: Series, length: int, models: Model) -> Series:
+    """Its filter forgets more slowly while the driver is quiet, and a volatility has a memory."""
+    memory = np.max(models.others.get("volatility_memory", 0)) * len(series.values) / series.n
+    length = max(_GROWTH * length, math.ceil(20 * memory))
+    return series.last(length) if length < len(series.values) else series
+
+
 def remembered(post: Result, models: Model) -> Series:
     """The end of the series: as much of it as these models' filters have not forgotten."""
     series, length = post.series, _FIRST_TAIL
+    linear = Model(models.process, {k: x for k, x in models.others.items() if k == "coefficients"})
     while 2 * length < len(series.values):
-        if _forgets(given(post, tail := series.last(length), models)):
-            return tail
+        if _forgets(given(post, tail := series.last(length), linear)):
+            return _for_a_mixture(series, length, models) if post._has_law else tail
         length *= _GROWTH
     return series

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcarma.report import components, prediction, spectrum
+from jaxcarma.report import components, law_plots, prediction, spectrum
 from jaxcarma.report.diagnostics import scalars
 from jaxcarma.report.plots import (
     ACCENT,
@@ -90,8 +90,11 @@ def figure_of(post: Result) -> Any:
     )
     parameters, errors, extra = scalars(shown), post.residuals(), 2.2 * components.rows_needed(post)
     rows = math.ceil(len(parameters) / _COLUMNS)
-    figure = new_figure(12, 9 + 3 * rows + extra)
-    top, middle, bottom = figure.subfigures(3, 1, height_ratios=[6 + extra, 3 * rows, 3])
+    heights = [6 + extra, 3 * rows, *[3] * post._has_law, 3]
+    figure = new_figure(12, sum(heights))
+    top, middle, *law, bottom = figure.subfigures(len(heights), 1, height_ratios=heights)
+    if law:
+        law_plots.draw(law[0], post, errors)
     title = f"CARMA({post.order[0]},{post.order[1]}) for {post.series.name[:80]}, by {post.method}"
     title += "" if post.complete else " (incomplete)"
     top.suptitle(title, **LITERAL)
@@ -100,7 +103,7 @@ def figure_of(post: Result) -> Any:
         components.draw(parts, post)
     upper, lower = top.subplots(2, 1)
     draw_series(upper, post._process_alone)
-    draw_spectrum(lower, post._process_alone, errors)
+    draw_spectrum(lower, post._process_alone, post._linear_residuals() if law else errors)
 
     columns = math.ceil(len(parameters) / rows)
     grid = middle.add_gridspec(2 * rows, columns)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcarma.checks import whole_number
+from jaxcarma.errors import InputError
 from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.process.full_model import Model
 from jaxcarma.report.given import given
@@ -38,6 +39,11 @@ def every_draw(post: Result) -> dict[str, np.ndarray]:
 
 def log_likelihoods(post: Result) -> Float[np.ndarray, "chain draw value"]:
     """Of each observed value, given the draw and all the other values, earlier and later."""
+    if post._has_law:
+        raise InputError(
+            "Leave-one-out densities need a Brownian driver and a constant volatility. Compare "
+            "such fits by select_order's BIC, or by score on values that were held out."
+        )
     both = given(post, post.series, Model.from_named(every_draw(post)))
     logs = conditioning.left_out(both, np.flatnonzero(~np.isnan(post.series.values)))
     logs -= math.log(both.observations.units.scale)

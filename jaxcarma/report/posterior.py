@@ -34,10 +34,13 @@ class Posterior(Result):
     Attributes:
         draws: "alpha" (chain, draw, p), "beta" (chain, draw, q), "sigma2" and "mean" (chain,
             draw), and "noise" if it was fitted. With a regression, "coefficients" (chain, draw,
-            column).
+            column). With a fitted driver, "driver_asymmetry", and "driver_shape" or "driver_rate"
+            and "driver_share". With a moving volatility, "volatility_share" and
+            "volatility_memory".
         coefficient_names: Those columns' names: the regressors, the trend, then the seasons.
         uncalibrated_draws: The draws before ``calibrate`` adjusted them; else ``draws`` itself.
         mode: The posterior's mode, in the coordinates that were sampled.
+        driver_mode: The driver there.
         method: The method that ran.
         reason: Why it did.
         findings: What may be wrong, each with a stable code, its numbers and a message.
@@ -107,8 +110,8 @@ class Posterior(Result):
     def sample_paths(
         self, times: Any, count: int = 20, *, regressors: Any = None, seed: int = 0
     ) -> np.ndarray:
-        """Paths of the process given the series, (count, time). Each has its own parameters, and
-        a Brownian driver."""
+        """Paths of the process given the series, (count, time). Each has its own parameters. The
+        driver is Brownian unless it was fitted."""
         return prediction.paths(self, times, count, seed, regressors)
 
     def _new_rows(self, y: Any, times: Any, yerr: Any, regressors: Any) -> continuation.NewRows:
@@ -136,8 +139,9 @@ class Posterior(Result):
         return table
 
     def driver(self) -> driver.Increments:
-        """The driver's increments from each time to the next, recovered at the mode."""
-        return driver.recover(self._process_alone.series, self._process_alone._mode)
+        """The driver's increments from each time to the next, recovered at the mode; and with a
+        fitted driver, each step's probability of a jump."""
+        return driver.recover(self)
 
     def to_arviz(self, log_likelihood: bool | int = False) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, and an ``xarray.DataTree`` under 1.x.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,10 +15,12 @@ from jaxcarma.data import Series, continuation
 from jaxcarma.errors import Finding, InputError
 from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.process.full_model import Model
-from jaxcarma.report import plots
+from jaxcarma.process.model import as_array
+from jaxcarma.report import driven, plots
 from jaxcarma.report.findings import finding
 from jaxcarma.report.given import given, remembered
 from jaxcarma.report.result import Result
+from jaxcarma.runtime.keys import Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 10_000_000
 MAX_PATH_VALUES = 200_000_000
 _MOST_DRAWN = 20_000
+_MODELS, _VALUES_FOR_A_CHANCE = 128, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +41,38 @@ class Prediction:
     sd: np.ndarray
     _series: Series = field(repr=False)
     findings: tuple[Finding, ...] = ()
+    _paths: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+    _quantile: Callable[[float], np.ndarray] | None = field(default=None, repr=False)
 
-    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of a normal interval."""
+    def quantile(self, levels: Any) -> np.ndarray:
+        """At each time; with several levels, (level, time). They follow a fitted driver's law, and
+        are otherwise those of a normal law."""
         from scipy.special import ndtri
 
+        levels = as_array("levels", levels)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"levels must lie between 0 and 1, but they are {levels.tolist()}.")
+        if self._quantile is None:
+            return self.mean + ndtri(levels)[..., None] * self.sd
+        each = [self._quantile(level) for level in levels.ravel().tolist()]
+        return np.reshape(each, (*levels.shape, len(self.times)))
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of a central interval."""
         if not 0 < finite_number("level", level) < 1:
             raise InputError(f"level must lie between 0 and 1, but it is {level}.")
-        half = ndtri((1 + level) / 2) * self.sd
-        return self.mean - half, self.mean + half
+        lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return lower, upper
+
+    def crossing_probability(self, level: float, *, below: bool = False) -> np.ndarray:
+        """At each time, the chance that a value at this or an earlier one of ``times`` is above
+        ``level``, or ``below`` it. It is a share of some thousands of simulated paths."""
+        level, order = finite_number("level", level), np.argsort(self.times)
+        if self._paths is None:
+            raise InputError("This prediction was not made by a posterior, so it has no paths.")
+        drawn = self._paths()[:, order]
+        crossed = np.logical_or.accumulate(drawn < level if below else drawn > level, axis=1)
+        return np.where(np.isnan(self.mean), np.nan, crossed.mean(axis=0)[np.argsort(order)])
 
     def to_frame(self) -> pd.DataFrame:
         """Columns: time; date, if the series has dates; mean, sd, and the 95% lower and upper."""
@@ -143,14 +171,39 @@ def _question(post: Result, models: Model, times: Any, regressors: Any) -> _Ques
     return _Question(times, both, np.where(snap, standard.round(), standard), columns)
 
 
+def path_count(length: int) -> int:
+    """For a chance of crossing."""
+    return int(np.clip(_VALUES_FOR_A_CHANCE // length, 100, 4000))
+
+
+def with_noise(drawn: np.ndarray, variances: Any) -> np.ndarray:
+    """The variances are repeated over the paths."""
+    sds = np.sqrt(np.resize(variances, len(drawn)))[:, None]
+    return drawn + sds * Key(0).child("noise").generator().standard_normal(drawn.shape)
+
+
+def _many_paths(post: Result, times: Any, regressors: Any, length: int, noise: bool) -> np.ndarray:
+    count, copies = path_count(length), 1
+    if post._has_law and asked(post.series, times, regressors)[0].min() > post.series.end:
+        count, copies = _MODELS, driven.copies_for(length, _MODELS)
+    drawn = paths(post, times, count, 0, regressors, copies)
+    return with_noise(drawn, noise * _repeated(post, count).process.noise)
+
+
 def predict(
     post: Result, models: Model, times: Any, noise: bool, regressors: Any = None
 ) -> Prediction:
-    question = _question(post, models, times, regressors)
+    question, series = _question(post, models, times, regressors), post.series
+    drawn = functools.partial(_many_paths, post, times, regressors, len(question.times), noise)
+    if post._has_law:
+        parts = driven.predicted(question.given, post._refinement, *question[2:], noise)
+        mean, variance = (driven.gathered(parts, [one[k] for one in parts]) for k in (1, 2))
+        quantile = functools.partial(driven.quantile, parts)
+        return Prediction(question.times, mean, np.sqrt(variance), series, (), drawn, quantile)
     found, units = conditioning.moments(*question[1:]), question.given.observations.units
     variance = found.variance * units.scale**2 + (models.process.noise.mean() if noise else 0)
     mean = units.centre + units.scale * found.mean
-    return Prediction(question.times, mean, np.sqrt(variance), post.series)
+    return Prediction(question.times, mean, np.sqrt(variance), series, (), drawn)
 
 
 def check_paths(count: int, length: int) -> None:
@@ -158,12 +211,21 @@ def check_paths(count: int, length: int) -> None:
     whole_number("count x the number of times", total, 0, MAX_PATH_VALUES)
 
 
-def paths(post: Result, times: Any, count: int, seed: int, regressors: Any) -> np.ndarray:
+def _repeated(post: Result, count: int) -> Model:
+    return jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], post._models(count))
+
+
+def paths(
+    post: Result, times: Any, count: int, seed: int, regressors: Any, copies: int = 1
+) -> np.ndarray:
     check_paths(count, len(post.series.values) if times is None else np.size(times))
-    models = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], post._models(count))
-    question = _question(post, models, times, regressors)
-    rng, units = (
-        np.random.default_rng(whole_number("seed", seed, 0)),
-        question.given.observations.units,
+    question, seed = (
+        _question(post, _repeated(post, count), times, regressors),
+        whole_number("seed", seed, 0),
     )
-    return units.centre + units.scale * conditioning.paths(*question[1:], rng)
+    if post._has_law:
+        drawn = driven.paths(question.given, post._refinement, *question[2:], Key(seed), copies)
+    else:
+        drawn = conditioning.paths(*question[1:], np.random.default_rng(seed))
+    units = question.given.observations.units
+    return units.centre + units.scale * drawn

@@ -26,7 +26,8 @@ _REJECTIONS = _CAUSES.keys() - {"possible_missing_code"} | {"correlated_residual
 _SURPLUS = {"slow_ridge", "fast_root", "cancelling_roots", "loose_root"}
 """Signs of too high an order."""
 _FIRST = ["incomplete", "failed_check", "unchecked_likelihood", "rounding_error"]
-_THEN = ["little_overlap", "lag_peaks", "lag_at_limit", "aliases"]
+_THEN = ["tied_values", "volatility_clusters", "filter_bias"]
+_THEN += ["little_overlap", "lag_peaks", "lag_at_limit", "aliases"]
 _THEN += ["unsafe_method", "noisy_estimator", "prior_boundary", "near_unit_root"]
 
 

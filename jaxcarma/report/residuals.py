@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from jaxcarma.report.findings import finding
 from jaxcarma.report.laws import chi_square_tail
 from jaxcarma.report.result import observations_of
 
-_LAGS = 40
+_LAGS, _CLUSTER_LAGS = 40, 20
+CLUSTERED = 45.0
+"""About the 99.9% point of Q under independent increments."""
 _SIGNIFICANT = 1e-3
 _MOST_HOLES = 0.25
 _HARMLESS_SD = 1.05
@@ -121,10 +124,37 @@ def _rejections(
     return found
 
 
+def clustering(residuals: np.ndarray) -> float:
+    """Box and Pierce's Q for the ranks of the residuals' sizes, which heavy tails do not upset."""
+    ranks = np.argsort(np.argsort(np.abs(residuals[~np.isnan(residuals)])))
+    return len(ranks) * float((autocorrelations(1.0 * ranks).values[:_CLUSTER_LAGS] ** 2).sum())
+
+
+def _on_the_law(residuals: np.ndarray, law: Collection[str]) -> Verdict:
+    """The residuals are normal scores here."""
+    sentences, findings = [], []
+    if (statistic := clustering(residuals)) > CLUSTERED:
+        sentences.append("Large ones come in clusters.")
+        moving = "volatility_share" in law
+        findings.append(finding("volatility_clusters", statistic=statistic, moving=moving))
+    if not_gaussian(residuals):
+        sentences.append(
+            "As normal scores they are not Gaussian (skewness {:.2f}, excess kurtosis {:.2f}), so "
+            "another driver may fit better.".format(*shape(residuals))
+        )
+    return Verdict(" ".join(sentences), findings)
+
+
 def judge(
-    series: Series, residuals: np.ndarray, fitted: int, noise: bool = False, terms: Terms = NO_TERMS
+    series: Series,
+    residuals: np.ndarray,
+    fitted: int,
+    noise: bool = False,
+    terms: Terms = NO_TERMS,
+    law: Collection[str] = (),
 ) -> Verdict:
-    """``fitted`` is p + q, and ``noise`` says whether the model has observation noise."""
+    """``fitted`` is p + q, ``noise`` says whether the model has observation noise, and ``law``
+    names any parameters of the driver and the volatility."""
     linear = autocorrelations(residuals)
     rejections = _rejections(series, residuals, linear, fitted, noise, terms)
     findings = [one for _, one in rejections]
@@ -134,16 +164,25 @@ def judge(
         else "The residuals do not reject the model "
         f"(p = {linear.p_value(fitted):.2g} for autocorrelation)."
     ]
+    if law:
+        more = _on_the_law(residuals, law)
+        if more.findings and not rejections:
+            sentences = ["The residuals are not autocorrelated."]
+        return Verdict(" ".join([*sentences, more.text]).strip(), findings + more.findings)
     if changing_variance(residuals):
         sentences.append(
             "Their squares are autocorrelated: the volatility changes over time, which no CARMA "
-            "model describes."
+            'model describes. volatility="moving" allows for it.'
         )
     skewness, kurtosis = shape(residuals)
     # The price transform is not Gaussian even when the returns are.
     if not_gaussian(residuals) and not series.transform:
         # An infinitely divisible law has no negative excess kurtosis.
-        cause = "a driver with jumps allows" if kurtosis > 0 else "no Lévy driver explains"
+        cause = (
+            'a driver with jumps allows: driver="nig" fits one'
+            if kurtosis > 0
+            else "no Lévy driver explains"
+        )
         sentences.append(
             f"They are not Gaussian (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
             + ("." if rejections or series.findings else f", which {cause}.")

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -16,8 +17,11 @@ from jaxcarma.data import Series
 from jaxcarma.data.terms import NO_TERMS, Terms
 from jaxcarma.errors import Finding
 from jaxcarma.likelihood.filtering import innovations
+from jaxcarma.likelihood.filtering.conditioning import Given
+from jaxcarma.likelihood.mixture import history, rules
 from jaxcarma.likelihood.observations import Observations, standardise
 from jaxcarma.parameters import blocks
+from jaxcarma.process import drivers
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import diagnostics, scales
@@ -123,11 +127,42 @@ class Result:
     def _models(self, count: int) -> Model:
         return Model.from_named(diagnostics.thinned(self.draws, whole_number("count", count, 1)))
 
-    def residuals(self) -> np.ndarray:
-        """The one-step prediction errors at the mode, in standard deviations; NaN at holes."""
+    @property
+    def _has_law(self) -> bool:
+        """Whether the fit has a driver's law or a moving volatility."""
+        return rules.needs_mixture(self.draws)
+
+    @property
+    def _refinement(self) -> int:
+        return int(self.details.get("refinement", 0))
+
+    @property
+    def driver_mode(self) -> drivers.Driver:
+        """The driver at the mode, as `simulate` takes it. It is Brownian unless it was fitted."""
+        return drivers.driver_of(self._rest_of_mode)
+
+    def _at_the_mode(self) -> tuple[Observations, Model]:
         observations = observations_of((alone := self._process_alone).series)
-        mode = blocks.to_standard(alone._mode, observations.units)
-        return np.array(run_alone(innovations.residuals(observations, mode)))
+        return observations, blocks.to_standard(alone._mode, observations.units)
+
+    def _linear_residuals(self) -> np.ndarray:
+        observations, mode = self._at_the_mode()
+        return np.array(run_alone(innovations.residuals(observations, Model(mode.process, {}))))
+
+    def residuals(self) -> np.ndarray:
+        """The one-step prediction errors at the mode, in standard deviations; NaN at holes.
+
+        With a fitted driver they are normal scores: the standard normal quantile at which each
+        value's forecast puts it.
+        """
+        if not self._has_law:
+            return self._linear_residuals()
+        from scipy.special import ndtri
+
+        observations, mode = self._at_the_mode()
+        alone = Given(observations, jax.tree.map(lambda x: np.asarray(x)[None], mode))
+        [found] = history.one_step(alone, self._refinement, slice(None))
+        return np.copysign(ndtri(np.maximum(np.abs(found.tail[0]), 1e-300)), found.tail[0])
 
     @functools.cached_property
     def _table(self) -> diagnostics.Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxcarma.data import continuation
 from jaxcarma.data.continuation import NewRows
 from jaxcarma.errors import Finding
 from jaxcarma.likelihood.filtering import conditioning
+from jaxcarma.likelihood.mixture import history
 from jaxcarma.report import diagnostics, residuals
 from jaxcarma.report.findings import finding
 from jaxcarma.report.given import given, remembered
@@ -64,9 +66,22 @@ def _stale(post: Result, count: int, log_likelihoods: np.ndarray) -> list[Findin
     return [finding("stale_draws", count=count, parameter=worst, shift=shift)]
 
 
+def _each_model(post: Result, both: conditioning.Given, rows: np.ndarray) -> Iterator[tuple]:
+    """Some at a time: each value's log-density, and its forecast's mean, variance and CDF."""
+    from scipy.special import ndtr
+
+    if post._has_law:
+        for found in history.one_step(both, post._refinement, rows):
+            yield *found[:3], np.where(np.signbit(found.tail), 0, 1) - found.tail
+        return
+    for mean, variance in conditioning.one_step(both, rows):
+        errors = (both.observations.values[rows] - mean) / np.sqrt(variance)
+        yield -(errors**2 + np.log(2 * math.pi * variance)) / 2, mean, variance, ndtr(errors)
+
+
 def score(post: Result, rows: NewRows) -> Scores:
     """Each value's prediction is the mixture over the draws, with equal weights."""
-    from scipy.special import logsumexp, ndtr
+    from scipy.special import logsumexp, ndtri
 
     models = post._models(DRAWS)
     tail = remembered(post, models)
@@ -81,12 +96,11 @@ def score(post: Result, rows: NewRows) -> Scores:
     own, moments, totals = slice(-len(new), None), conditioning.Mixture(), []
     log_density, cdf = np.full(len(y), -np.inf), np.zeros(len(y))
     with np.errstate(invalid="ignore"):
-        for mean, variance in conditioning.one_step(both, places):
+        for logs, mean, variance, below in _each_model(post, both, places):
             moments.add(mean, variance)
-            errors = (y - mean) / np.sqrt(variance)
-            logs = -(errors**2 + np.log(2 * math.pi * variance * units.scale**2)) / 2
+            logs = logs - math.log(units.scale)
             log_density = np.logaddexp(log_density, logsumexp(logs, axis=0) - math.log(count))
-            cdf += ndtr(errors).sum(axis=0) / count
+            cdf += below.sum(axis=0) / count
             totals += np.nansum(logs[:, own], axis=1).tolist()
     mean, sd = moments.mean, np.sqrt(moments.variance)
     columns = {"mean": units.centre + units.scale * mean, "sd": units.scale * sd}
@@ -94,7 +108,7 @@ def score(post: Result, rows: NewRows) -> Scores:
 
     added = post._since_fit.get("count", 0) + int(np.count_nonzero(~np.isnan(rows.values)))
     since = np.add(post._since_fit.get("log_likelihoods", 0.0), totals)
-    errors = (y - mean) / sd
+    errors = ndtri(cdf.clip(1e-15, 1 - 1e-15)) if post._has_law else (y - mean) / sd
     findings = _misfit(errors[own], errors[: -len(new)]) + _stale(post, added, since)
     record = {"count": added, "log_likelihoods": since.tolist()}
     return Scores({name: x[own] for name, x in columns.items()}, findings, record)

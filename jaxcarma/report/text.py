@@ -13,11 +13,17 @@ import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.data.seasons import clock_of
+from jaxcarma.process.drivers import family_of
 from jaxcarma.report import components
 from jaxcarma.report.diagnostics import COLUMNS, Table
 from jaxcarma.report.result import Result
 
 _WIDTH = 100
+_DRIVERS = {
+    "brownian": "Brownian",
+    "nig": "normal inverse Gaussian",
+    "jumps": "Brownian with jumps",
+}
 
 
 def _number(value: float, sd: float) -> str:
@@ -133,6 +139,13 @@ def widening(ratios: dict[str, float]) -> str:
     return f"The data reject a Brownian driver, so calibration has widened the intervals{most}."
 
 
+def _law_lines(post: Result) -> list[str]:
+    law = _DRIVERS[family_of(post.draws)] + ", with a moving volatility" * (
+        "volatility_share" in post.draws
+    )
+    return [f"The driver is {law}; the likelihood is from a Gaussian-sum filter."] * post._has_law
+
+
 def _heading(post: Any) -> list[str]:
     chains, draws = post.draws["sigma2"].shape[:2]
     states = [", calibrated"] * post.calibrated + [", INCOMPLETE"] * (not post.complete)
@@ -144,6 +157,7 @@ def _heading(post: Any) -> list[str]:
         f"{kind}({post.order[0]},{post.order[1]}) for {post.series.describe()}",
         *([f"The reference band is {post.reference}."] if relative else []),
         *regression_lines(post),
+        *_law_lines(post),
         f"Method: {post.method}, because {post.reason}.",
         f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws{''.join(states)}",
     ]
@@ -201,6 +215,7 @@ def as_json(post: Result) -> dict[str, Any]:
     sds = post._by_band(post._each_band, lambda one: [one._process_sd])
     tables["process_sd"] = sds if post.bands else sds[0]
     tables |= {name: getattr(post, name) for name in ("coupling", "reference") if post.bands}
+    tables["driver"] = family_of(post.draws)
     tables["coefficient_names"] = post.coefficient_names
     tables["seasons"] = post._by_band(post._each_band, components.harmonics)
     tables["findings"] = [dataclasses.asdict(finding) for finding in post.findings]

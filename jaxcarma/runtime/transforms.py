@@ -77,6 +77,28 @@ def forward_differentiable_in_lanes(function: Callable[..., T]) -> Callable[...,
     return wrapped
 
 
+def with_derivatives_of(plain: Callable[..., T], function: Callable[..., T]) -> Callable[..., T]:
+    """``function``, differentiated as ``plain``, which computes the same in another way."""
+
+    @jax.custom_jvp
+    def wrapped(*arguments: Any) -> T:
+        return function(*arguments)
+
+    def push_forward(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        leaves, structure = jax.tree.flatten(primals)
+        moved = {
+            k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
+        }
+
+        def of_moved(own: dict[int, Array]) -> T:
+            return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
+
+        return jax.jvp(of_moved, [{k: leaves[k] for k in moved}], [moved])
+
+    wrapped.defjvp(push_forward, symbolic_zeros=True)
+    return wrapped
+
+
 @custom_vmap
 def batch_max(count: Array) -> Array:
     """``count`` itself, or under ``vmap`` its maximum over the batch.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -54,6 +54,15 @@ def rivals(modes: Sequence[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass >= largest - np.log(20)]
 
 
+def distinct(modes: Sequence[Mode]) -> list[Mode]:
+    """Highest first, without any that lies within a higher one."""
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda one: -one.log_density):
+        if all(other.distance(mode.position) > 2 for other in kept):
+            kept.append(mode)
+    return kept
+
+
 def nearest_mode(modes: Sequence[Mode], positions: np.ndarray) -> np.ndarray:
     """For each position, the mode whose heavy-tailed approximation is highest there."""
     white = [np.linalg.solve(mode.axes, (positions - mode.position).T) for mode in modes]
@@ -62,21 +71,23 @@ def nearest_mode(modes: Sequence[Mode], positions: np.ndarray) -> np.ndarray:
 
 
 def derivatives_at(
-    evaluate: LogDensities, position: np.ndarray, log_density: float, steps: np.ndarray
+    evaluate: LogDensities, position: np.ndarray, log_density: Any, steps: np.ndarray
 ) -> Steps[tuple[np.ndarray, np.ndarray] | None]:
-    """The gradient and minus the Hessian, from central differences along the rows of ``steps``."""
+    """The gradient and minus the Hessian, from central differences along the rows of ``steps``.
+    If there are several values at each position, the results have a first axis over them."""
     d = len(position)
     i, j = _pairs(d)
     moves = np.concatenate([steps, steps[i] + steps[j]])
     values = yield from evaluate(position + np.concatenate([moves, -moves]))
     if not np.isfinite(changes := values - log_density).all():
         return None
-    up, down = changes.reshape(2, -1)
+    up, down = np.split(changes.T, 2, axis=-1)
     second = -(up + down)
-    curvature = np.diag(second[:d])
-    curvature[i, j] = curvature[j, i] = (second[d:] - second[i] - second[j]) / 2
+    curvature = second[..., :d, None] * np.eye(d)
+    mixed = (second[..., d:] - second[..., i] - second[..., j]) / 2
+    curvature[..., i, j] = curvature[..., j, i] = mixed
     inverse = np.linalg.inv(steps)
-    return inverse @ (up - down)[:d] / 2, inverse @ curvature @ inverse.T
+    return (up - down)[..., :d] @ inverse.T / 2, inverse @ curvature @ inverse.T
 
 
 def _moves(gradient: np.ndarray, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -161,8 +172,4 @@ def refine(
             mode := (yield from _ascend(evaluate, starts[row], initial[row], found))
         ):
             found = sorted([*found, mode], key=lambda one: -one.log_density)
-    distinct: list[Mode] = []
-    for mode in found:
-        if all(other.distance(mode.position) > 2 for other in distinct):
-            distinct.append(mode)
-    return distinct
+    return distinct(found)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import time
+from collections.abc import Collection
 
 import numpy as np
 
@@ -22,15 +22,6 @@ from jaxcarma.runtime.programs import compile_clock
 from jaxcarma.runtime.progress import Progress
 from jaxcarma.runtime.stepping import Steps
 
-DEFAULT_ESS = 1000
-"""A fit stops there if neither ``draws`` nor ``ess`` is given."""
-
-
-def _stopping_early(settings: Settings) -> Settings:
-    """The default warm-up suits 10,000 draws, and would be most of a short run's time."""
-    warmup = SURVEY_WARMUP if settings.warmup == Settings.warmup else settings.warmup
-    return dataclasses.replace(settings, ess=settings.ess or DEFAULT_ESS, warmup=warmup)
-
 
 def _linear(found: Search, drawn: Sample, resolved: np.ndarray, key: Key) -> Steps[list[dict]]:
     """The means and any coefficients: at the mode, and one for each draw. Those that a band
@@ -48,7 +39,7 @@ def _linear(found: Search, drawn: Sample, resolved: np.ndarray, key: Key) -> Ste
 
 
 def fit_bands(
-    series: BandSeries, settings: Settings, progress: Progress, stop_early: bool = False
+    series: BandSeries, settings: Settings, progress: Progress, asked: Collection[str]
 ) -> Steps[MultibandPosterior]:
     began, key = time.perf_counter(), Key(settings.seed)
     with compile_clock(), run.memory_errors_named(settings):
@@ -66,7 +57,7 @@ def fit_bands(
         progress("Finding the mode", 0, 0)
         peaks = yield from search.find_modes(prepared, space, settings, key.child("search"))
         wider = yield from search.beyond_the_range(prepared, peaks, key.child("beyond"))
-        lengths = _stopping_early(settings) if stop_early else settings
+        lengths = settings.stopping_early(asked, SURVEY_WARMUP)
         found, plan = yield from planning.build(prepared, peaks, lengths, key.child("plan"))
 
         def stated(positions: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,7 +7,9 @@ draws. Where the filter's memory is too long for that, the exact filter runs.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,7 @@ from jaxcarma.runtime.arrays import pad, padded_size
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.programs import Program, hot_program, place
 from jaxcarma.runtime.stepping import Steps, in_batches
+from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import EstimatedTarget, log_likelihoods
 
 _SHORTEST_OVERLAP, _SHORTEST_BLOCK, _MOST_GROUPS = 32, 96, 4096
@@ -44,7 +47,8 @@ _NEGLIGIBLE_MASS = 0.002
 
 
 class Design(NamedTuple):
-    terms: BlockTerms
+    terms: Any
+    """With the blocks' ``length``, ``overlap`` and ``cost``."""
     firsts: Int[np.ndarray, " group"]
     """The worst first."""
     variates: Taylor
@@ -89,7 +93,7 @@ def _target(space: Any, design: Design, centre: np.ndarray, by_hand: bool) -> Es
         made = dataclasses.replace(
             made, always=always, size=sampled, num_auxiliary=sizing.LARGEST_SAMPLE
         )
-    return EstimatedTarget(space, made, made.num_auxiliary, 4 * chunk * terms.longest)
+    return EstimatedTarget(space, made, made.num_auxiliary, chunk * terms.cost)
 
 
 def ahead(observations: Observations, space: CarmaSpace, settings: Settings, name: str) -> None:
@@ -105,6 +109,19 @@ def ahead(observations: Observations, space: CarmaSpace, settings: Settings, nam
     _values.ahead(fixed, firsts)
 
 
+def sized(
+    terms: Any, n: int, variates: Taylor, values: np.ndarray, steps: np.ndarray, settings: Settings
+) -> Design:
+    """``values`` are the blocks' log-likelihoods at those steps from the centre."""
+    firsts = np.arange(0, n, terms.length)
+    if (given := settings.subsample_size) is not None:
+        return Design(terms, firsts, variates, Size(0, given), steps)
+    errors = np.nan_to_num(values - [variates(step) for step in steps], nan=1e6).clip(-1e6, 1e6)
+    ranking = np.argsort(-np.abs(errors).max(axis=0))
+    size = sizing.cheapest(errors[:, ranking], len(firsts), 1)
+    return Design(terms, firsts[ranking], jax.tree.map(lambda x: x[ranking], variates), size, steps)
+
+
 def _design(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Steps[Design | None]:
     """None if the filter remembers too much of the series."""
     n, centre = len(search.observations.values), plan.modes[0].position
@@ -117,35 +134,35 @@ def _design(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Step
         if (overlap := 2 * overlap) > n // _FEWEST_GROUPS:
             return None
     variates = in_batches(_expansions, (place(terms), centre), firsts, _at_once())
-    errors = np.nan_to_num(values - [variates(step) for step in steps], nan=1e6).clip(-1e6, 1e6)
-    if (given := search.settings.subsample_size) is not None:
-        return Design(terms, firsts, variates, Size(0, given), steps)
-    ranking = np.argsort(-np.abs(errors).max(axis=0))
-    size = sizing.cheapest(errors[:, ranking], len(firsts), 1)
-    return Design(terms, firsts[ranking], jax.tree.map(lambda x: x[ranking], variates), size, steps)
+    return sized(terms, n, variates, values, steps, search.settings)
 
 
-def _in_full(plan: Plan, why: str) -> Plan:
+def in_full(plan: Plan, why: str) -> Plan:
     reason = f"subsampling in time was tried, and {why}"
     return dataclasses.replace(
         plan, method="kalman", target=plan.smooth, design=None, details={}, fallback=reason
     )
 
 
-def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Steps[Plan]:
-    settings, n = search.settings, len(search.observations.values)
-    if (design := (yield from _design(search, plan, steps, overlap))) is None:
-        return _in_full(plan, "the filter's memory is too long for it")
+def subsampling(plan: Plan, design: Design, centre: np.ndarray, n: int, settings: Settings) -> Plan:
+    """With this design, if it saves enough work."""
     terms, (always, sampled) = design.terms, design.size
     share = (always + sampled) * (terms.length + terms.overlap) / n
     by_hand = settings.subsample_size is not None
     if share > _WORTHWHILE and settings.method == "auto" and not by_hand:
-        return _in_full(plan, f"an accurate estimator would need {min(share, 1):.0%} of the work")
+        return in_full(plan, f"an accurate estimator would need {min(share, 1):.0%} of the work")
     details = {"groups": len(design.firsts), "always": always, "subsample_size": sampled}
-    target = _target(plan.space, design, plan.modes[0].position, by_hand)
+    target = _target(plan.space, design, centre, by_hand)
     return dataclasses.replace(
         plan, target=target, design=design, details=details | {"overlap": terms.overlap}
     )
+
+
+def _estimated(search: Search, plan: Plan, steps: np.ndarray, overlap: int) -> Steps[Plan]:
+    if (design := (yield from _design(search, plan, steps, overlap))) is None:
+        return in_full(plan, "the filter's memory is too long for it")
+    n = len(search.observations.values)
+    return subsampling(plan, design, plan.modes[0].position, n, search.settings)
 
 
 def build(search: Search, name: str, key: Key) -> Steps[Plan]:
@@ -153,37 +170,61 @@ def build(search: Search, name: str, key: Key) -> Steps[Plan]:
     return (yield from from_modes(search, plan, key))
 
 
+def has_rivals(found: list[Mode]) -> bool:
+    """Control variates serve one mode, and would keep the chains out of any other."""
+    return any(mode.log_mass > found[0].log_mass + math.log(_NEGLIGIBLE_MASS) for mode in found[1:])
+
+
+def first_steps(found: list[Mode], rng: np.random.Generator) -> np.ndarray:
+    steps = sizing.test_points(found, rng)
+    return np.concatenate([steps, -steps[: steps.shape[1]]])
+
+
 def from_modes(search: Search, plan: Plan, key: Key) -> Steps[Plan]:
     """``plan`` has the exact filter, without any columns."""
-    best, *others = plan.modes
-    # Control variates serve one mode, and would keep the chains out of any other.
-    if any(mode.log_mass > best.log_mass + math.log(_NEGLIGIBLE_MASS) for mode in others):
-        return _in_full(plan, "the posterior has several modes")
-    plan = dataclasses.replace(plan, modes=[best])
-    steps = sizing.test_points(plan.modes, key.child("sizing").generator())
-    steps = np.concatenate([steps, -steps[: plan.space.size]])
+    if has_rivals(plan.modes):
+        return in_full(plan, "the posterior has several modes")
+    plan = dataclasses.replace(plan, modes=plan.modes[:1])
+    steps = first_steps(plan.modes, key.child("sizing").generator())
     return (yield from _estimated(search, plan, steps, _SHORTEST_OVERLAP))
 
 
-def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
-    design, centre = plan.design, plan.modes[0].position
-    by_hand = search.settings.subsample_size is not None
-    # A chain that has stuck cannot show where the estimator fails, so the test points count too.
-    steps = np.concatenate([positions - centre, 0.7 * design.steps[: len(design.steps) * by_hand]])
-    values = _each_group(design.terms, design.firsts, centre + steps)
-    exact = yield from log_likelihoods(plan.smooth, centre + steps)
-    error = accuracy.spread_of_error(values.sum(axis=1), exact)
+def steps_to_check(design: Design, steps: np.ndarray, settings: Settings) -> np.ndarray:
+    """A stuck chain cannot show where the estimator fails, so the test points count too."""
+    return steps if settings.subsample_size is None else np.vstack([steps, 0.7 * design.steps])
+
+
+def judged(
+    plan: Plan,
+    design: Design,
+    steps: np.ndarray,
+    values: np.ndarray,
+    error: float,
+    settings: Settings,
+    resized: Callable[[Plan, np.ndarray, int], Steps[Plan]],
+) -> Steps[Check]:
+    """From the blocks' ``values`` at those steps, and the ``error`` that the overlap leaves."""
     errors = (values - [design.variates(step) for step in steps])[:, design.size.always :]
     variances = errors.shape[1] ** 2 * errors.var(axis=1) / design.size.sampled
     worst = float(np.nan_to_num(variances, nan=np.inf).max())
     details, inexact = {"overlap_error": error, "worst_variance": worst}, error > accuracy.TOLERANCE
     if not inexact and worst <= subsampled.NOISY:
         return Check(details)
-    if by_hand and not inexact:
+    if settings.subsample_size is not None and not inexact:
         return Check(details, failure=finding("noisy_estimator", variance=worst, by_hand=True))
     if plan.level == _MOST_RESIZES:
-        return Check(details, _in_full(plan, "it failed its check against the exact filter"))
+        return Check(details, in_full(plan, "it failed its check against the exact filter"))
     further = np.concatenate([design.steps, 1.1 * steps[np.argsort(-variances)[:4]]])
     finer = dataclasses.replace(plan, level=plan.level + 1)
     overlap = design.terms.overlap * (1 + inexact)
-    return Check(details, (yield from _estimated(search, finer, further, overlap)))
+    return Check(details, (yield from resized(finer, further, overlap)))
+
+
+def check(search: Search, plan: Plan, positions: np.ndarray, key: Key) -> Steps[Check]:
+    design, centre = plan.design, plan.modes[0].position
+    steps = steps_to_check(design, positions - centre, search.settings)
+    values = _each_group(design.terms, design.firsts, centre + steps)
+    exact = yield from log_likelihoods(plan.smooth, centre + steps)
+    error = accuracy.spread_of_error(values.sum(axis=1), exact)
+    resized = functools.partial(_estimated, search)
+    return (yield from judged(plan, design, steps, values, error, search.settings, resized))

@@ -38,7 +38,7 @@ class Given(NamedTuple):
     coefficients: Float[np.ndarray, "model column"] | None = None
     """Each model's regression, which it takes out of the series."""
 
-    def effects(self, models: slice, columns: Any) -> Any:
+    def effects(self, models: slice | np.ndarray, columns: Any) -> Any:
         return 0.0 if self.coefficients is None else self.coefficients[models] @ columns.T
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering.coupled import Coupled
@@ -17,7 +16,7 @@ from jaxcarma.likelihood.filtering.forms import Factored, Form, Plain
 from jaxcarma.likelihood.filtering.lanes import run_in_form
 from jaxcarma.likelihood.filtering.layout import Data, Options, System, layout_of, of_models
 from jaxcarma.likelihood.regression import Products
-from jaxcarma.runtime.transforms import batch_max
+from jaxcarma.runtime.transforms import batch_max, with_derivatives_of
 
 
 def coupled_form(options: Options, system: System, data: Data) -> Coupled:
@@ -71,22 +70,7 @@ def _sharing_lanes(options: Options) -> Any:
         )
         return found, Products(True, True)
 
-    @jax.custom_jvp
-    def wrapped(system: System, data: Data) -> Products:
-        return batched(system, data)
-
-    def push_forward(primals: tuple, tangents: tuple) -> tuple[Products, Products]:
-        leaves, structure = jax.tree.flatten(primals)
-        moved = {
-            k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
-        }
-
-        def of_moved(own: dict[int, Array]) -> Products:
-            return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
-
-        return jax.jvp(of_moved, [{k: leaves[k] for k in moved}], [moved])
-
-    wrapped.defjvp(push_forward, symbolic_zeros=True)
+    wrapped = with_derivatives_of(plain, batched)
     return wrapped
 
 

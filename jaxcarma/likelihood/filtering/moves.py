@@ -90,15 +90,19 @@ def _transitions(rates: Array, gaps: Array, with_noise: bool, hints: Hints) -> t
     return hints.fused(compute)
 
 
-def transitions(
-    rates: Float[Array, "p lane"],
-    gaps: Float[Array, "time lane"],
-    with_noise: bool,
-    hints: Hints,
-) -> tuple[Matrices, Matrices | None]:
-    """F, and if asked for the process noise's covariance Q. Differentiable in both arguments."""
+def changes(
+    rates: Float[Array, "p lane"], gaps: Float[Array, "time lane"], with_noise: bool, hints: Hints
+) -> tuple[Matrices, Any]:
+    """F - I, and if asked the process noise's covariance Q. Differentiable in both arguments."""
     function = functools.partial(
         _transitions, with_noise=with_noise, hints=hints._replace(one=None)
     )
-    change, noise = forward_differentiable_in_lanes(function)(rates, gaps[None, :, None, None])
+    return forward_differentiable_in_lanes(function)(rates, gaps[None, :, None, None])
+
+
+def transitions(
+    rates: Float[Array, "p lane"], gaps: Float[Array, "time lane"], with_noise: bool, hints: Hints
+) -> tuple[Matrices, Matrices | None]:
+    """F, and Q as in `changes`."""
+    change, noise = changes(rates, gaps, with_noise, hints)
     return change + np.eye(len(rates))[..., None], noise

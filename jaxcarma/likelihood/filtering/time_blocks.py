@@ -40,6 +40,10 @@ class BlockTerms:
 
     in_lanes = True
 
+    @property
+    def cost(self) -> int:
+        return 4 * self.longest
+
     def __call__(self, position: Any) -> Callable[[Int[Array, " group"]], Float[Array, " group"]]:
         data, process = self.data.seen_by(self.model_of(position))
         count, uncounted = jnp.atleast_1d(self.overlap + self.length, self.overlap)

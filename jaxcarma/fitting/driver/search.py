@@ -1,0 +1,112 @@
+"""The modes of a driven model, on a filter that is fine enough and forgets soon enough."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcarma.fitting import modes
+from jaxcarma.fitting.driver import bias, climbing, starts
+from jaxcarma.fitting.driver.climbing import Peak
+from jaxcarma.fitting.driver.sweeps import Sweep
+from jaxcarma.fitting.methods import accuracy, sizing
+from jaxcarma.fitting.settings import Settings
+from jaxcarma.likelihood.mixture import rules
+from jaxcarma.runtime.keys import Key
+from jaxcarma.runtime.progress import Progress
+from jaxcarma.runtime.stepping import Steps
+from jaxcarma.sampling.newton import Mode, distinct
+
+_SHORTEST_OVERLAP, _MARGIN = 32, 4
+_FEWEST_BLOCKS = 10
+_MOST_UPDATES = 50_000_000
+"""In one pass of a refined filter. A fit takes several hundred passes at the least."""
+SURE = 3.0
+"""Standard errors beyond which a bias is not chance."""
+
+
+class Found(NamedTuple):
+    sweep: Sweep
+    peak: Peak
+    modes: list[Mode]
+    overlap: int | None
+    """The least with which short blocks are accurate; None if that is unknown or too long."""
+    bias: bias.Bias | None = None
+
+
+def overlap_error(sweep: Sweep, length: int, overlap: int, positions: np.ndarray) -> Steps[float]:
+    """Of such blocks, against longer ones with a longer overlap."""
+    longer = dataclasses.replace(sweep, overlap=max(sweep.overlap, _MARGIN * overlap))
+    shorter = dataclasses.replace(sweep, length=length, overlap=overlap)
+    reference = yield from longer.log_densities(positions)
+    return accuracy.spread_of_error((yield from shorter.log_densities(positions)), reference)
+
+
+def _least_overlap(sweep: Sweep, mode: Mode, rng: np.random.Generator) -> Steps[int | None]:
+    steps = sizing.test_points([mode], rng)[-2:] / 2
+    positions, overlap = mode.position + np.concatenate([steps, -steps]), _SHORTEST_OVERLAP
+    while overlap <= sweep.n // _FEWEST_BLOCKS:
+        length = max(climbing.group_length(sweep.n), overlap)
+        if (yield from overlap_error(sweep, length, overlap, positions)) <= accuracy.TOLERANCE / 2:
+            return overlap
+        overlap *= 2
+    return None
+
+
+def rough_modes(
+    sweep: Sweep, positions: np.ndarray, cut: bool, key: Key
+) -> Steps[tuple[Sweep, list[Mode], int | None]]:
+    """The sweep's overlap is raised if it proves too short. ``cut`` asks for the least overlap
+    even if the sweep has no blocks."""
+    rough, overlap = (yield from climbing.climb(sweep, positions)), None
+    if cut or sweep.in_blocks():
+        overlap = yield from _least_overlap(sweep, rough[0], key.generator())
+        if (safe := _MARGIN * (overlap or sweep.n)) > sweep.overlap:
+            sweep = dataclasses.replace(sweep, overlap=safe)
+            rough = yield from climbing.ascend(sweep, modes.positions_of(rough))
+    return sweep, rough, overlap
+
+
+def first_guesses(gaussian: starts.Gaussian, settings: Settings, key: Key) -> Steps[tuple]:
+    sweep = starts.sweep_for(gaussian.search, settings)
+    return sweep, (yield from starts.starts(gaussian, climbing.first_part(sweep), key.generator()))
+
+
+def at_modes(sweep: Sweep, positions: np.ndarray, settings: Settings, key: Key) -> Steps[Found]:
+    cut = settings.method == "kalman-subsample"
+    sweep, rough, overlap = yield from rough_modes(sweep, positions, cut, key)
+    group = max(climbing.group_length(sweep.n), overlap or 0)
+    group = math.ceil(sweep.n / settings.groups) if settings.groups else group
+    peaks = []
+    for mode in modes.worth_sampling(rough):
+        peaks.append((yield from climbing.peak_near(sweep, mode, group)))
+    best = modes.worth_sampling(distinct([one.mode for one in peaks]))
+    return Found(sweep, next(one for one in peaks if one.mode is best[0]), best, overlap)
+
+
+def find(
+    gaussian: starts.Gaussian, settings: Settings, key: Key, progress: Progress
+) -> Steps[Found]:
+    """The filter is refined for as long as it shows a bias, and a finer one is affordable."""
+    sweep, positions = yield from first_guesses(gaussian, settings, key.child("starts"))
+    every = rules.rules_for(settings.driver, sweep.space.order)
+    for level, rule in enumerate(every):
+        if level and rule.work * sweep.n > _MOST_UPDATES:
+            break
+        progress("Refining the filter" if level else "Finding the mode", 0, 0)
+        sweep = dataclasses.replace(sweep, refinement=level)
+        found = yield from at_modes(sweep, positions, settings, key.child("modes", level))
+        sweep, positions = found.sweep, modes.positions_of(found.modes)
+        if settings.driver == "brownian":
+            break
+        progress("Checking the filter", 0, 0)
+        rng = key.child("bias", level).generator()
+        found = found._replace(
+            bias=(shifts := (yield from bias.measure(sweep, found.modes[0], rng)))
+        )
+        if not shifts.beyond(SURE):
+            break
+    return found
