@@ -45,10 +45,6 @@ class Bias(NamedTuple):
             if abs(shift) > max(HARMLESS, errors * self.errors[name])
         }
 
-    @property
-    def worst(self) -> str:
-        return max(self.shifts, key=lambda name: abs(self.shifts[name]))
-
 
 def _simulated(sweep: Sweep, model: Model, size: int, rng: np.random.Generator) -> Rows:
     """With the gaps and errors of runs of the series' own rows."""

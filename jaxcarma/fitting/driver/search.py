@@ -22,8 +22,8 @@ from jaxcarma.sampling.newton import Mode, distinct
 
 _SHORTEST_OVERLAP, _MARGIN = 32, 4
 _FEWEST_BLOCKS = 10
-_MOST_UPDATES = 50_000_000
-"""In one pass of a refined filter. A fit takes several hundred passes at the least."""
+_MOST_UPDATES = {True: 50_000_000, False: 4_000_000}
+"""In one pass of a refined filter: if the chains are likely to subsample it, and if not."""
 SURE = 3.0
 """Standard errors beyond which a bias is not chance."""
 
@@ -92,21 +92,20 @@ def find(
 ) -> Steps[Found]:
     """The filter is refined for as long as it shows a bias, and a finer one is affordable."""
     sweep, positions = yield from first_guesses(gaussian, settings, key.child("starts"))
-    every = rules.rules_for(settings.driver, sweep.space.order)
-    for level, rule in enumerate(every):
-        if level and rule.work * sweep.n > _MOST_UPDATES:
+    tried: list[tuple[float, Found]] = []
+    for level, rule in enumerate(rules.rules_for(settings.driver, sweep.space.order)):
+        if tried and rule.work * sweep.n > _MOST_UPDATES[bool(tried[-1][1].overlap)]:
             break
         progress("Refining the filter" if level else "Finding the mode", 0, 0)
         sweep = dataclasses.replace(sweep, refinement=level)
         found = yield from at_modes(sweep, positions, settings, key.child("modes", level))
         sweep, positions = found.sweep, modes.positions_of(found.modes)
         if settings.driver == "brownian":
-            break
+            return found
         progress("Checking the filter", 0, 0)
-        rng = key.child("bias", level).generator()
-        found = found._replace(
-            bias=(shifts := (yield from bias.measure(sweep, found.modes[0], rng)))
-        )
-        if not shifts.beyond(SURE):
-            break
-    return found
+        # Every level sees the same random numbers, so that their biases can be compared.
+        measured = yield from bias.measure(sweep, found.modes[0], key.child("bias").generator())
+        if not (shifts := measured.beyond(SURE)):
+            return found._replace(bias=measured)
+        tried.append((max(map(abs, shifts.values())), found._replace(bias=measured)))
+    return min(tried, key=lambda one: one[0])[1]

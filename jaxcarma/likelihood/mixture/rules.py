@@ -30,10 +30,11 @@ class Rule(NamedTuple):
 
 
 _RULES = {
-    "brownian": [Rule(1, 1)],
-    "nig": [Rule(3, 12), Rule(8, 16), Rule(3, 12, 3), Rule(6, 15, 3)],
-    "jumps": [Rule(3, 6), Rule(8, 9), Rule(3, 9, 3), Rule(6, 9, 3)],
+    "brownian": ([Rule(1, 1)], [Rule(1, 1)]),
+    "nig": ([Rule(3, 12), Rule(8, 16), Rule(6, 12, 3)], [Rule(3, 12, 3), Rule(3, 12, 6)]),
+    "jumps": ([Rule(3, 6), Rule(8, 9), Rule(6, 9, 3)], [Rule(3, 9, 3), Rule(6, 9, 3)]),
 }
+"""For p - q = 1, and for smoother processes."""
 
 
 def needs_mixture(names: Collection[str]) -> bool:
@@ -47,8 +48,7 @@ def rules_for(family: str, order: tuple[int, int]) -> list[Rule]:
     p, q = order
     if p > MAX_ORDER_WITH_A_LAW:
         raise InputError(f"The Gaussian-sum filter needs p <= {MAX_ORDER_WITH_A_LAW}; p is {p}.")
-    every = _RULES[family]
-    return [rule for rule in every if p - q == 1 or rule.classes > 1] or every
+    return _RULES[family][p - q > 1]
 
 
 def rule_for(model: Model, refinement: int) -> Rule:
