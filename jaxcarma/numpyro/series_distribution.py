@@ -1,4 +1,4 @@
-"""A Gaussian CARMA series as a numpyro distribution."""
+"""A CARMA series as a numpyro distribution."""
 
 from __future__ import annotations
 
@@ -14,9 +14,12 @@ from jaxcarma.checks import whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.likelihood.batches import common_shape, real_array
-from jaxcarma.numpyro import regression, traced
+from jaxcarma.likelihood.mixture import rules
+from jaxcarma.likelihood.mixture.density import law_of
+from jaxcarma.numpyro import driven, regression, traced
 from jaxcarma.numpyro.traced import Design, is_irregular
 from jaxcarma.parameters.coefficient_priors import normal
+from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA, is_traced
 from jaxcarma.process.polynomials import namespace
 from jaxcarma.runtime import backend
@@ -25,7 +28,7 @@ _ONLY_KALMAN = 'Use likelihood="kalman", which handles them exactly.'
 
 
 class CARMADistribution(Distribution):
-    """``n`` values of a stationary Gaussian CARMA process, with the model's mean and noise.
+    """``n`` values of a stationary CARMA process, with the model's mean and noise.
 
     Args:
         model: A `CARMA`, or a batch of them.
@@ -44,6 +47,11 @@ class CARMADistribution(Distribution):
         likelihood: "kalman" or "exact" for the Gaussian density; "whittle" or "debiased" for an
             approximation to it on the same scale. Only "kalman" takes ``times``, ``yerr`` and
             missing values (NaN). The choice has no effect on `sample`.
+        driver: A `drivers.NormalInverseGaussian` or `drivers.BrownianWithJumps`, whose parameters
+            may be traced. The density is then `likelihood.gaussian_sum`'s, and a regression goes
+            into ``trend``. By default the driver is Brownian.
+        volatility: (share, memory) of a moving scale of the driver. `sample` cannot take it.
+        refinement: That of `likelihood.gaussian_sum`.
 
     The leading axes of all arguments broadcast to the batch shape. Concrete arguments are checked.
     Traced ones cannot be, so `log_prob` is minus infinity for an impossible model, and NaN for
@@ -51,8 +59,8 @@ class CARMADistribution(Distribution):
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("model", "_design", "_prior")
-    pytree_aux_fields = ("likelihood",)
+    pytree_data_fields = ("model", "_design", "_prior", "_law")
+    pytree_aux_fields = ("likelihood", "_refinement")
 
     def __init__(
         self,
@@ -68,6 +76,9 @@ class CARMADistribution(Distribution):
         seasons: Any = None,
         coefficient_prior: Any = None,
         likelihood: str = "kalman",
+        driver: Any = None,
+        volatility: Any = None,
+        refinement: int = 0,
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(model, CARMA):
@@ -97,12 +108,27 @@ class CARMADistribution(Distribution):
             for name, x, own in zip(design._fields, design, design.own_axes(), strict=True)
             if x is not None
         }
+        self._law, self._refinement = (
+            law_of(driver, volatility),
+            whole_number("refinement", refinement, 0),
+        )
+        if self._law:
+            _check_law(Model(model, self._law), design, likelihood)
+        shapes |= {name: x.shape for name, x in self._law.items()}
         batch = common_shape(model=model.alpha.shape[:-1], **shapes)
         super().__init__(batch, (n,), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws from the stationary distribution, differentiable in the parameters."""
+        """Draws from the stationary distribution. With a Brownian driver they are exact, and
+        differentiable in the parameters; any other is simulated on a grid within each gap."""
         *batch, n = self.shape(tuple(sample_shape))
+        if "volatility_share" in self._law:
+            raise InputError("A series with a moving volatility has a density, but no sampler.")
+        if self._law:
+            keys = jax.random.bits(key, (*batch, 2), jnp.uint32)
+            return driven.sample(
+                Model(self.model, self._law), self._design, keys, n, backend.tuning()
+            )
         normals = jax.random.normal(key, (*batch, self.model.order[0] + 1, n))
         y = traced.sample(self.model, self._design, normals, backend.tuning().parallel)
         if self._design.columns is None:
@@ -138,6 +164,10 @@ class CARMADistribution(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log-density of the values that are not NaN. It needs float64."""
         value = self._checked(value)
+        if self._law:
+            model, holes = Model(self.model, self._law), is_traced(value) or np.isnan(value).any()
+            options = bool(holes), self._refinement, backend.tuning()
+            return driven.log_prob(model, self._design, value, *options)
         return traced.log_prob(
             self.model, self._design, self._prior, value, self.likelihood, backend.tuning()
         )
@@ -199,6 +229,17 @@ def _check_likelihood(name: Any, n: int, irregular: bool) -> None:
     if irregular:
         raise InputError(f"The {name} likelihood takes neither times nor yerr. {_ONLY_KALMAN}")
     whole_number(f"For the {name} likelihood, n", n, 3)
+
+
+def _check_law(model: Model, design: Design, likelihood: str) -> None:
+    rules.rule_for(model, 0)
+    if likelihood != "kalman":
+        raise InputError(f"The {likelihood} likelihood takes neither a driver nor a volatility.")
+    if design.columns is not None:
+        raise InputError(
+            "With a driver or a volatility the coefficients cannot be integrated out. Sample them "
+            "in your model, and give the linear predictor as trend."
+        )
 
 
 def _interval(delta: Any) -> Any:

@@ -36,7 +36,7 @@ class Design(NamedTuple):
         return Design(*(None if x is None else k for x, k in zip(self, counts, strict=True)))
 
 
-_MODEL_AXES = unchecked(1, 1, 0, 0, 0)
+MODEL_AXES = unchecked(1, 1, 0, 0, 0)
 
 
 def is_irregular(name: str) -> bool:
@@ -66,11 +66,11 @@ def _fluctuation(model: CARMA, design: Design) -> tuple[CARMA, Array]:
     return rescale(centred, 1 / unit), mean
 
 
-def _is_possible(model: CARMA) -> Array:
+def is_possible(model: CARMA) -> Array:
     return is_stable(model.alpha) & (model.sigma2 > 0) & (model.noise >= 0)
 
 
-def _is_usable(design: Design) -> Array:
+def is_usable(design: Design) -> Array:
     return ((design.gaps if design.delta is None else design.delta) > 0).all()
 
 
@@ -82,9 +82,9 @@ def sample(model: CARMA, design: Design, normals: Array, parallel: bool) -> Arra
         yerr = 0.0 if design.yerr is None else design.yerr
         y = mean + gaussian_path(centred, gaps, normals[1:], parallel)
         y += square_root(model.noise + yerr**2) * normals[0]
-        return jnp.where(_is_possible(model) & _is_usable(design) & (yerr >= 0), y, jnp.nan)
+        return jnp.where(is_possible(model) & is_usable(design) & (yerr >= 0), y, jnp.nan)
 
-    return over_batch(one, (model, design, normals), (_MODEL_AXES, design.own_axes(), 2))
+    return over_batch(one, (model, design, normals), (MODEL_AXES, design.own_axes(), 2))
 
 
 def _whitened(
@@ -115,7 +115,7 @@ def coefficients(
         mean, axes = (found.prior.axes @ x for x in found.conditional())
         return jnp.vstack([found.prior.mean + mean, axes @ axes.T])
 
-    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))
+    return over_batch(one, (model, design, y), (MODEL_AXES, design.own_axes(), 1))
 
 
 # The tuning picks the Kalman filter's form while this is traced, so it is part of the cache's key.
@@ -130,7 +130,7 @@ def log_prob(
         missing = jnp.isnan(y) & is_irregular(likelihood)
         yerr = None if design.yerr is None else jnp.where(missing, 0, design.yerr)
         # A NaN in the mean must not pass for a hole in the series.
-        usable = _is_usable(design) & (missing | ~jnp.isnan(y - mean)).all()
+        usable = is_usable(design) & (missing | ~jnp.isnan(y - mean)).all()
         usable &= yerr is None or (yerr >= 0).all()
         if design.columns is None:
             total = density(centred, y - mean, design.gaps, yerr)
@@ -144,6 +144,6 @@ def log_prob(
                 total += (
                     density(centred, found.left + found.columns @ ends[:-1], None, None) - exact
                 )
-        return jnp.where(usable, jnp.where(_is_possible(model), total, -jnp.inf), jnp.nan)
+        return jnp.where(usable, jnp.where(is_possible(model), total, -jnp.inf), jnp.nan)
 
-    return over_batch(one, (model, design, y), (_MODEL_AXES, design.own_axes(), 1))
+    return over_batch(one, (model, design, y), (MODEL_AXES, design.own_axes(), 1))

@@ -108,7 +108,8 @@ class CarmaSpace(Space):
             stated = self.stated(self.named(positions)) if self.given else {}
         for name, given in self.given.items():
             inside.append((given.low < stated[name]) & (stated[name] < given.high))
-        return np.hstack([x.reshape(count, x.size // count) for x in inside]).all(axis=1)
+        flat = np.hstack([x.reshape(count, x.size // count) for x in inside])
+        return np.asarray(flat.all(axis=1))
 
     def barrier(self, position: Position) -> Array:
         if not self.given:

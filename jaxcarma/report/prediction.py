@@ -197,7 +197,8 @@ def predict(
     drawn = functools.partial(_many_paths, post, times, regressors, len(question.times), noise)
     if post._has_law:
         parts = driven.predicted(question.given, post._refinement, *question[2:], noise)
-        mean, variance = (driven.gathered(parts, [one[k] for one in parts]) for k in (1, 2))
+        mean = driven.gathered(parts, [one.mean for one in parts])
+        variance = driven.gathered(parts, [one.variance for one in parts])
         quantile = functools.partial(driven.quantile, parts)
         return Prediction(question.times, mean, np.sqrt(variance), series, (), drawn, quantile)
     found, units = conditioning.moments(*question[1:]), question.given.observations.units

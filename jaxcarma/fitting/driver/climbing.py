@@ -58,7 +58,7 @@ class _Climb:
         else:
             self.reach /= 4
         move = np.linalg.lstsq(self.curvature, self.slope, rcond=None)[0]
-        self.promise = self.slope @ move / 2
+        self.promise = float(self.slope @ move) / 2
         longest = np.abs(move[~self.free]).max() / _LONGEST_MOVE
         self.trial = self.position + self.reach * move / max(longest, 1)
 

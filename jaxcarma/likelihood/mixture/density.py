@@ -53,7 +53,7 @@ class GaussianSum:
     def __call__(self, model: Any, driver: Any = None, volatility: Any = None) -> Array:
         backend.require_float64()
         if not isinstance(model, Model):
-            return _jitted(self, Model(on_device(model), law_of(driver, volatility)))
+            return checked_density(self, Model(on_device(model), law_of(driver, volatility)))
         firsts = None if self.blocks == 1 else self.length * jnp.arange(self.blocks)
         return impossible_if_nan(self.of_blocks(model, firsts).sum())
 
@@ -82,7 +82,7 @@ class GaussianSum:
         return _COST_OF_AN_UPDATE * self.work * self.longest * self.blocks
 
 
-def is_possible(model: Model) -> Array:
+def _is_possible(model: Model) -> Array:
     ranges = {"asymmetry": (-1, 1), "share": (0, 1)}
     inside = (model.process.sigma2 > 0) & (model.process.noise >= 0)
     for name, x in model.others.items():
@@ -92,8 +92,8 @@ def is_possible(model: Model) -> Array:
 
 
 @jax.jit
-def _jitted(likelihood: GaussianSum, model: Model) -> Array:
-    return jnp.where(is_possible(model), likelihood(model), -jnp.inf)
+def checked_density(likelihood: GaussianSum, model: Model) -> Array:
+    return jnp.where(_is_possible(model), likelihood(model), -jnp.inf)
 
 
 def law_of(driver: Any, volatility: Any) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Batch:
         lanes, hints = self.lanes, self.hints
 
         def visit(state: State, nodes: Any, _: Any, entry: tuple) -> tuple:
-            after, result = step.step(lanes, state, nodes, *entry, hints, in_full)
+            after, result = step.step(lanes, state, nodes, entry[0], entry[1], hints, in_full)
             return after, result if in_full else state
 
         first = step.stationary(len(lanes.rates), self.rule, len(lanes.noise))
@@ -78,12 +78,12 @@ def batches(given: Given, refinement: int) -> Iterator[tuple[np.ndarray, Batch]]
     rows = padded(Rows(y, np.zeros(len(y)) if yerr is None else np.nan_to_num(yerr) ** 2, gaps))
     size = int(np.clip(_TERMS_AT_ONCE // len(rows.values), 1, CPU_LANES if count > 1 else 1))
     rule = rules.rule_for(given.models, refinement)
+    each = rows.gaps[:, None] if np.ndim(rows.gaps) else rows.gaps
     for first in range(0, count, size):
         own = np.minimum(first + np.arange(size), count - 1)
         lanes, values = lanes_of(rows_of(given.models, own)), np.tile(rows.values[:, None], size)
         values[: len(y)] -= lanes.mean + np.transpose(given.effects(own, given.columns))
-        columns = (x[:, None] if np.ndim(x) else x for x in rows[1:3])
-        yield own[: count - first], Batch(lanes, values, *columns, rule=rule)
+        yield own[: count - first], Batch(lanes, values, rows.error_variance[:, None], each, rule)
 
 
 def in_turn(function: Any, given: Given, refinement: int) -> Iterator[Any]:

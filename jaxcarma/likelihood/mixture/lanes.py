@@ -29,9 +29,11 @@ class Rows(NamedTuple):
     """A series. A NaN is passed over, so the next value's gap must include its own."""
 
     values: Float[AnyArray, " time"]
-    error_variance: Float[AnyArray, " time"] | None
-    gaps: Float[AnyArray, " time"] | float
-    columns: Float[AnyArray, "time column"] | None = None
+    error_variance: Float[AnyArray, " time"]
+    gaps: Float[AnyArray, "*time"]
+    """One number if the times are regular."""
+    columns: Float[AnyArray, "time column"] = None
+    """These and the errors may be None."""
 
 
 def padded(rows: Rows, least: int = 1024) -> Rows:
@@ -74,7 +76,7 @@ def walker(lanes: Lanes, interval: Any, rule: Rule, hints: Hints) -> Any:
         return pieces_of(lanes, jnp.broadcast_to(gaps, (len(gaps), count)), rule, hints)
 
     def law(own: tuple) -> tuple:
-        return nodes_of(*own, lanes.row, rule, hints), own
+        return nodes_of(own[0], own[1], lanes.row, rule, hints), own
 
     fixed = interval is not None and law(jax.tree.map(lambda x: x[0], pieces(interval[None, None])))
 
@@ -93,7 +95,7 @@ def _terms(options: Options, windows: Windows, rows: Rows, span: Span) -> Array:
     walk = walker(lanes, jnp.asarray(rows.gaps) if regular else None, options.rule, hints)
 
     def visit(state: step.State, nodes: Any, _: Any, entry: tuple) -> tuple:
-        return step.step(lanes, state, nodes, *entry, hints)
+        return step.step(lanes, state, nodes, entry[0], entry[1], hints)
 
     @jax.checkpoint
     def chunk(state: step.State, start: Array) -> tuple:
@@ -124,7 +126,7 @@ def _terms(options: Options, windows: Windows, rows: Rows, span: Span) -> Array:
         return if_needed(start < span.used, chunk, (state, nothing), state, start)
 
     first = step.stationary(len(lanes.rates), options.rule, count)
-    terms = lax.scan(if_used, first, jnp.arange(0, options.longest, CHUNK))[1]
+    terms: Array = lax.scan(if_used, first, jnp.arange(0, options.longest, CHUNK))[1]
     return terms.reshape(-1, count) if options.each_term else terms.sum(axis=0)
 
 

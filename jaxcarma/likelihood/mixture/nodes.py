@@ -65,7 +65,7 @@ class Cells(NamedTuple):
     """The covariance of the noise from before the cells, which is taken to be Gaussian."""
 
 
-def _memory(rates: Array) -> Array:
+def memory(rates: Array) -> Array:
     """Five times the integral over t of |e^(At)|^2. A jump that is older has mostly decayed."""
     a, *links = rates
     if len(links) < 2:
@@ -88,7 +88,7 @@ def cells_of(rates: Array, gaps: Float[Array, "time lane"], count: int, hints: H
     """With a first axis over time."""
     # Values at one time have a tiny gap between them, so that nothing is divided by zero.
     gaps, identity = jnp.maximum(gaps, 1e-30), np.eye(len(rates))[..., None]
-    ratio = jnp.minimum(gaps / _memory(rates), 1e30)
+    ratio = jnp.minimum(gaps / memory(rates), 1e30)
     recent = hints.store(gaps / jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + ratio**8))))
     both = changes(rates, jnp.concatenate([recent / count, gaps]), True, hints)
     rest = hints.store(_rest(rates))

@@ -172,7 +172,7 @@ def _smoothed(batch: Batch, clock: Clock, ages: Array, normals: Array) -> tuple[
     entries = batch.gaps, clock, ages, batch.values, lanes.noise + batch.error_variance, normals[1:]
     zero = jnp.zeros((p, count))
     start = normals[0, 1:], zero, np.eye(p)[..., None] + zero
-    kept = lax.scan(
+    kept: tuple = lax.scan(
         chunk, start, jax.tree.map(lambda x: x.reshape(-1, CHUNK, *x.shape[1:]), entries)
     )
     every = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept[1])
