@@ -39,6 +39,7 @@ MODELS = {
     "(1,0)": jc.CARMA([1.0]),
     "(2,1)": jc.CARMA([0.7, 1.0], [0.7]),
     "(2,0)": jc.CARMA([0.7, 1.0]),
+    "(2,1), beta < 0": jc.CARMA([0.7, 1.0], [-0.7]),
     "(3,2)": jc.CARMA([1.0, 4.35, 2.05], [1.5, 1.0]),
     "(3,1)": jc.CARMA([1.0, 4.35, 2.05], [1.0]),
 }
@@ -59,8 +60,10 @@ def _cases() -> dict[str, Case]:
     listed = [Case(driver, model, delta, noise) for model, driver, delta, noise in every]
     listed += [Case(driver, "(2,1)", 0.3, True, "uneven") for driver in DRIVERS]
     listed += [Case(driver, "(2,1)", 0.3, True, "holes") for driver in DRIVERS]
+    listed += [Case(driver, "(2,1), beta < 0", 0.1, True) for driver in DRIVERS]
     listed += [Case(x, model, 0.2, False) for model in ("(3,2)", "(3,1)") for x in DRIVERS]
     listed += [Case("nig", "(2,1)", 0.1, False, truth=jc.drivers.Brownian())]
+    listed.sort(key=lambda one: one.model in ("(2,0)", "(3,1)"))
     return {
         f"{one.driver} {one.model}, {one.times} at {one.delta:g}"
         + ", noise" * one.noise

@@ -69,12 +69,13 @@ def by_particles(model, driver, y, gaps, particles=1000, tries=8, halvings=4, se
     rng, p, a = np.random.default_rng(seed), len(model.alpha), driver.asymmetry
     drift, push = np.eye(p, k=1), np.sqrt(model.sigma2) * np.eye(p)[-1]
     drift[-1], row = -model.alpha[::-1], np.pad([1, *model.beta], (0, p - 1 - len(model.beta)))
+    roots, vectors = np.linalg.eig(drift)
     start = linalg.solve_continuous_lyapunov(drift, -np.outer(push, push))
     mean, covariance, logs = np.zeros((particles, p)), np.tile(start, (particles, 1, 1)), []
     for value, gap in zip(y - model.mean, np.broadcast_to(gaps, y.shape), strict=True):
         cell = gap / 2**halvings
         ages = cell * (np.arange(2**halvings)[:, None] + 0.5 + np.array([-1, 1]) / np.sqrt(12))
-        g = linalg.expm(drift * ages[..., None, None]) @ push
+        g = (np.exp(ages[..., None] * roots) * np.linalg.solve(vectors, push) @ vectors.T).real
         squares = np.einsum("cki,ckj->cij", g, g).reshape(len(g), -1) / 2
         if isinstance(driver, NormalInverseGaussian):
             clock, weights = _nig_clocks(driver, gap, particles * tries, halvings, rng)

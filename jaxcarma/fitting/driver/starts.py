@@ -31,7 +31,7 @@ _FIRST_GUESSES = {
     "driver_rate": np.log([0.005, 0.05, 0.5]),
     "volatility_memory": np.log([10.0]),
 }
-_NOISE_BELOW_THE_LEVEL = (1.0, 4.0)
+_NOISE_BELOW_THE_LEVEL = (1.0, 2.5)
 
 
 class Gaussian(NamedTuple):
@@ -93,9 +93,10 @@ def _guesses(gaussian: Gaussian, mode: Mode, sweep: Sweep, rng: np.random.Genera
     space, known = sweep.space, gaussian.search.space.split(mode.position)
     grids = {name: values for name, values in _FIRST_GUESSES.items() if name in space}
     if "noise" in space:
-        # Second moments may see no noise where the quiet stretches between jumps do.
+        # Second moments may see no noise where the quiet stretches between jumps do. A climb can
+        # fall to a noise of nothing, but from there it finds no slope.
         below = known["sigma2"][0] - np.array(_NOISE_BELOW_THE_LEVEL)
-        grids["noise"] = np.append(known["noise"], below)
+        grids["noise"] = np.append(below, known["noise"][known["noise"] > below.min()])
     every = np.array(list(itertools.product(*grids.values())))
     guesses = space.join(known | {name: every[:, k, None] for k, name in enumerate(grids)})
     if unsearched := [name for name in space.given if name not in gaussian.search.space.given]:
