@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import harness
 import jax
 import numpy as np
-from scipy import special
 
 import jaxcarma as jc
 from jaxcarma.data import as_series
@@ -113,7 +112,7 @@ def laplace(case: Case, data: dict[str, Any]) -> tuple[dict, dict, float]:
     draws = space.stated(space.named(mode.position + np.vstack([steps, -steps])))
     plain = gaussian.search.space.stated(gaussian.search.space.named(gaussian.modes[0].position))
     [one] = history.one_step(Given(observations, space.model(mode.position[None])), 0, slice(None))
-    scores = np.copysign(special.ndtri(np.abs(one.tail[0])), one.tail[0])
+    scores = history.normal_scores(one.tail[0])
     kept = {name: x for name, x in draws.items() if name in space}
     return _transformed(kept, 1), plain, residuals.clustering(scores)
 

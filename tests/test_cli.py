@@ -37,7 +37,7 @@ def test_simulate_writes_the_librarys_series(run):
 
 
 def test_fit_prints_one_json_object(run):
-    out, err = run(f"fit y.csv {QUICK} --json")
+    out, err = run(f"fit y.csv {QUICK} --no-calibrate --json")
     result = json.loads(out)
     assert (result["method"], result["order"], result["n"], result["delta"]) == (
         "exact",

@@ -41,8 +41,10 @@ def post():
 def test_a_fit_finds_the_law_and_stops_early(post):
     assert_finds(post, {"alpha_1": 1, "sigma2": 1, "driver_shape": 1, "driver_asymmetry": 0.3})
     assert post.summary()["ess"].min() >= 1000 and post.draws["sigma2"].shape[1] < 3000
-    assert codes(post) == [] and "normal inverse Gaussian" in str(post)
-    assert stats.kstest(post.residuals(), "norm").pvalue > 0.05
+    assert not {"volatility_clusters", "filter_bias", "nearly_brownian"} & set(codes(post))
+    assert "normal inverse Gaussian" in str(post)
+    exact = levy_oracles.forecast_cdf(post.mode, post.driver_mode, Y[:999], 0.5, Y[1:1000])
+    np.testing.assert_allclose(post.residuals()[1:], stats.norm.ppf(exact), atol=0.02)
     exact = levy_oracles.by_inversion(post.mode, post.driver_mode, Y[:1000], 0.5).sum()
     assert post.details["loglik"] == pytest.approx(exact, abs=3)
 
@@ -111,8 +113,12 @@ def test_jumps_and_signs_are_found_through_holes_errors_and_a_regression():
 
     jumped = np.abs(pushes - 0.2 * jumps.drift) > 1e-9
     seen, chances = ~np.isnan(y[1:] + y[:-1]), post.driver().jump_probability
-    assert abs((chances - jumped)[seen].sum()) < 3 * np.sqrt((chances * (1 - chances))[seen].sum())
-    assert jumped[seen & (chances > 0.9)].mean() > 0.9 and (chances > 0.9).sum() > 10
+    chances, jumped = chances[seen], jumped[seen]
+    # Their total, and Spiegelhalter's statistic of calibration.
+    for weight in (1, 1 - 2 * chances):
+        sd = np.sqrt((weight**2 * chances * (1 - chances)).sum())
+        assert abs((weight * (jumped - chances)).sum()) < 3 * sd
+    assert (chances > 0.9).sum() > 10
 
     smoothed, truth = post.predict(), 5 + process + 0.3 * x
     lower, upper = smoothed.interval(0.9)

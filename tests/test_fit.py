@@ -184,13 +184,28 @@ def test_a_noisy_estimator_is_flagged():
 
 def test_calibration_matches_theory_under_jumps():
     y = jc.simulate(jc.CARMA([2.0]), 4001, 0.1, jc.drivers.TwoSidedPoisson(), seed=0)
-    plain, calibrated = fit(y, 0.1), fit(y, 0.1, calibrate=True)
+    plain, calibrated = (fit(y, 0.1, calibrate=choice) for choice in (False, True))
     assert "needs_calibration" in codes(plain) and "needs_calibration" not in codes(calibrated)
     np.testing.assert_array_equal(calibrated.uncalibrated_draws["sigma2"], plain.draws["sigma2"])
     # The innovations' excess kurtosis is about 1 / (rate x delta), and half of it adds variance.
     ratio = calibrated.draws["sigma2"].std() / plain.draws["sigma2"].std()
     assert ratio == pytest.approx(np.sqrt(1 + 10 / 2), rel=0.2)
     assert (calibrated.draws["alpha"] > 0).all()
+
+
+def test_intervals_widen_unasked_only_when_the_choice_was_left_open():
+    y = jc.simulate(jc.CARMA([2.0]), 4001, 0.1, jc.drivers.TwoSidedPoisson(), seed=0)
+    post, asked = fit(y, 0.1), fit(y, 0.1, calibrate=True)
+    assert post.calibrated and "widened" in post.verdict and "needs_calibration" not in codes(post)
+    assert post.draws["sigma2"].std() == pytest.approx(asked.draws["sigma2"].std(), rel=0.05)
+    for name in ("alpha", "sigma2", "mean"):
+        assert post.draws[name].std() > 0.995 * post.uncalibrated_draws[name].std()
+    named = fit(y, 0.1, method=post.method)
+    assert not named.calibrated and "needs_calibration" in codes(named)
+    assert not fit(jc.simulate(jc.CARMA([2.0]), 4001, 0.1), 0.1).calibrated
+    low, high = np.quantile(post.uncalibrated_draws["sigma2"], [0.01, 0.99])
+    bounded = fit(y, 0.1, prior={"sigma2": Uniform(low, high)}).draws["sigma2"]
+    assert low <= bounded.min() and bounded.max() <= high
 
 
 @pytest.mark.parametrize("method", ["exact", "subsample", "whittle"])

@@ -33,7 +33,7 @@ Posterior.save(path)
 aliasing_sum(density, omega, delta, K)
 choose_K(density, delta, tolerance=0.001)
 fit(y, delta=None, order=(2, 1), *, times=None, yerr=None, method="auto", K=None, chains=4,
-    draws=10000, warmup=3000, seed=0, noise=False, calibrate=False, progress=True,
+    draws=10000, warmup=3000, seed=0, noise=False, calibrate=None, progress=True,
     prior="default", max_p=3, sampler="mixed", groups=None, subsample_size=None,
     quadrature=None, devices=None)
 fit_many(series, delta=None, order=(2, 1), *, times=None, yerr=None, draws=1000, warmup=1000,
@@ -192,7 +192,7 @@ def test_the_default_prior_keeps_its_methods():
 READING = """--column --time --yerr --delta --transform --absent --missing --duplicates
     --decimal --date-order --time-unit --timezone --weekends --encoding --sheet"""
 FITTING = """--order=2,1 --max-p=3 --method=auto --K --chains=4 --seed=0 --noise=False
-    --calibrate=False --prior=default --sampler=mixed --groups --subsample-size"""
+    --calibrate --prior=default --sampler=mixed --groups --subsample-size"""
 COMMANDS = {
     "demo": (0, "--out=jaxcarma-demo"),
     "fit": (1, f"{READING} {FITTING} --draws=10000 --warmup=3000 --out --json=False"),

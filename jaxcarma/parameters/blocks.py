@@ -301,10 +301,9 @@ class VolatilityMemory(Positive):
         return log_plateau(x[..., 0], 0.0, math.log(200.0))
 
 
-_OF_THE_LAW = DriverShape, DriverRate, DriverShare, DriverAsymmetry
-OPTIONAL: dict[str, type[Positive]] = {
-    block.name: block for block in (Noise, *_OF_THE_LAW, VolatilityShare, VolatilityMemory)
-}
+_OF_THE_DATA = (Noise,)
+_OF_A_LAW = DriverShape, DriverRate, DriverShare, DriverAsymmetry, VolatilityShare, VolatilityMemory
+OPTIONAL: dict[str, type[Positive]] = {block.name: block for block in (*_OF_THE_DATA, *_OF_A_LAW)}
 """The blocks that a setting switches on."""
 
 

@@ -68,7 +68,7 @@ def draw(figure: Any, post: Result, scores: np.ndarray) -> None:
     law, histogram, misses = figure.subplots(1, 3)
     seen = ~np.isnan(scores)
     _draw_law(law, post)
-    histogram.hist(ndtr(scores[seen]), 20, (0, 1), density=True, color=INK, alpha=0.6)
+    histogram.hist(ndtr(scores[seen]), 20, range=(0, 1), density=True, color=INK, alpha=0.6)
     histogram.axhline(1, color=GREY, lw=0.8)
     histogram.set(title="one-step forecasts: flat if right", xlabel="forecast CDF at the value")
     _draw_misses(misses, scores[seen], post._linear_residuals()[seen])

@@ -157,12 +157,10 @@ class Result:
         """
         if not self._has_law:
             return self._linear_residuals()
-        from scipy.special import ndtri
-
         observations, mode = self._at_the_mode()
         alone = Given(observations, jax.tree.map(lambda x: np.asarray(x)[None], mode))
         [found] = history.one_step(alone, self._refinement, slice(None))
-        return np.copysign(ndtri(np.maximum(np.abs(found.tail[0]), 1e-300)), found.tail[0])
+        return history.normal_scores(found.tail[0])
 
     @functools.cached_property
     def _table(self) -> diagnostics.Table:

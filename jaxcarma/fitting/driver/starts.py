@@ -98,7 +98,7 @@ def _guesses(gaussian: Gaussian, mode: Mode, sweep: Sweep, rng: np.random.Genera
         below = known["sigma2"][0] - np.array(_NOISE_BELOW_THE_LEVEL)
         grids["noise"] = np.append(below, known["noise"][known["noise"] > below.min()])
     every = np.array(list(itertools.product(*grids.values())))
-    guesses = space.join(known | {name: every[:, k, None] for k, name in enumerate(grids)})
+    guesses = np.atleast_2d(space.join(known | dict(zip(grids, every.T[..., None], strict=True))))
     if unsearched := [name for name in space.given if name not in gaussian.search.space.given]:
         drawn = space.into_support(guesses[rng.integers(len(guesses), size=16)], rng, unsearched)
         guesses = np.concatenate([guesses, drawn[np.isfinite(drawn).all(axis=1)]])

@@ -114,6 +114,12 @@ def one_step(given: Given, refinement: int, rows: Any) -> Iterator[Forecast]:
     return in_turn(of_batch, given, refinement)
 
 
+def normal_scores(tail: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return -np.copysign(1, tail) * ndtri(np.maximum(np.abs(tail), 1e-300))
+
+
 def last_state(given: Given, refinement: int) -> State:
     """With a lane for each model."""
 

@@ -41,7 +41,7 @@ class Forecast(NamedTuple):
     mean: Array
     variance: Array
     tail: Array
-    """The chance of a value further out on the same side; negative on the lower side."""
+    """The chance of a value further out on the same side of the mean; negative below it."""
 
 
 def stationary(p: int, rule: Rule, lanes: int) -> State:
