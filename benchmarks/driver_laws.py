@@ -1,7 +1,7 @@
 """Bias and coverage when the driver's law is fitted, over many simulated series for each case.
 
 The intervals are Laplace ones, under the default prior and with the coarsest filter, which `fit`
-would refine where it shows a bias. A NIG truth has at least 64 cells to a step, and jumps are exact.
+would refine where it shows a bias. A NIG truth has at least 64 cells a step; jumps are exact.
 """
 
 from __future__ import annotations

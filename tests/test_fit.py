@@ -204,7 +204,7 @@ def test_intervals_widen_unasked_only_when_the_choice_was_left_open():
     assert not named.calibrated and "needs_calibration" in codes(named)
     assert not fit(jc.simulate(jc.CARMA([2.0]), 4001, 0.1), 0.1).calibrated
     low, high = np.quantile(post.uncalibrated_draws["sigma2"], [0.01, 0.99])
-    bounded = fit(y, 0.1, prior={"sigma2": Uniform(low, high)}).draws["sigma2"]
+    bounded = fit(y, 0.1, prior={"sigma2": distributions.Uniform(low, high)}).draws["sigma2"]
     assert low <= bounded.min() and bounded.max() <= high
 
 
