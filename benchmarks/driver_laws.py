@@ -177,7 +177,8 @@ def measure(options: argparse.Namespace) -> harness.Tables:
         name for name, one in cases.items() if one[1:] == ("(2,1)", 0.1, True, "regular", None)
     ]
     tables: harness.Tables = {"Laplace intervals": [], "Laplace against chains": []}
-    work = [("Laplace intervals", study, name, SERIES) for name in cases]
+    counts = {name: SERIES // 4 if one.model == "(3,1)" else SERIES for name, one in cases.items()}
+    work = [("Laplace intervals", study, name, count) for name, count in counts.items()]
     work += [("Laplace against chains", against_chains, name, FULL_FITS) for name in compared]
     if options.quick:
         work = [(*one[:3], 2) for one in work if one[2] == compared[1]]
