@@ -87,8 +87,7 @@ def _calibrates_unasked(settings: Settings, found: estimates.Estimates, errors: 
     """Whether the choice was left open, and the data reject a Brownian driver."""
     if settings.calibrate is not None or settings.method != "auto" or not found.sandwich.estimated:
         return False
-    wider = max(found.width_ratios.values(), default=1) > 1 + found.noticeable
-    return wider or residuals.not_gaussian(errors) or residuals.changing_variance(errors)
+    return residuals.not_gaussian(errors) or residuals.changing_variance(errors)
 
 
 def fit_series(series: Series, settings: Settings, progress: Progress) -> Steps[Posterior]:

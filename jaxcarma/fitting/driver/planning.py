@@ -37,7 +37,7 @@ def _each_block(blocks: Sweep, centre: np.ndarray, steps: np.ndarray) -> Steps[n
 def _estimated(
     found: Found, plan: Plan, settings: Settings, steps: np.ndarray, overlap: int
 ) -> Steps[Plan]:
-    sweep, (_, centre, group, variates) = found.sweep, found.peak
+    sweep, (_, centre, group, variates) = found.sweep, found.optimum
     assert variates is not None
     blocks = dataclasses.replace(sweep, length=group, overlap=overlap)
     values = yield from _each_block(blocks, centre, np.vstack([0 * centre, steps]))
@@ -65,7 +65,7 @@ def build(found: Found, settings: Settings, key: Key) -> Steps[Plan]:
         return in_full(plan, "the filter's memory is too long for it")
     if kalman_subsampled.has_rivals(found.modes):
         return in_full(plan, "the posterior has several modes")
-    if found.peak.expansions is None:
+    if found.optimum.expansions is None:
         return in_full(plan, "the posterior is too far from Gaussian")
     plan = dataclasses.replace(plan, method="kalman-subsample", modes=found.modes[:1])
     steps = kalman_subsampled.first_steps(plan.modes, key.generator())
@@ -89,7 +89,7 @@ def check(
     compared = positions[-_COMPARED:]
     if plan.design is None:
         return (yield from _check_blocks(found, plan, compared))
-    (blocks, design), centre = plan.design, found.peak.centre
+    (blocks, design), centre = plan.design, found.optimum.centre
     error = yield from overlap_error(found.sweep, blocks.length, blocks.overlap, compared)
     steps = kalman_subsampled.steps_to_check(design, positions[:_CHECKED] - centre, search.settings)
     values = (yield from _each_block(blocks, centre, steps))[:, design.firsts // blocks.length]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcarma.fitting import modes
-from jaxcarma.fitting.driver import bias, climbing, starts
-from jaxcarma.fitting.driver.climbing import Peak
+from jaxcarma.fitting.driver import bias, maximising, starts
+from jaxcarma.fitting.driver.maximising import Optimum
 from jaxcarma.fitting.driver.sweeps import Sweep
 from jaxcarma.fitting.methods import accuracy, sizing
 from jaxcarma.fitting.settings import Settings
@@ -30,7 +30,7 @@ SURE = 3.0
 
 class Found(NamedTuple):
     sweep: Sweep
-    peak: Peak
+    optimum: Optimum
     modes: list[Mode]
     overlap: int | None
     """The least with which short blocks are accurate; None if that is unknown or too long."""
@@ -49,7 +49,7 @@ def _least_overlap(sweep: Sweep, mode: Mode, rng: np.random.Generator) -> Steps[
     steps = sizing.test_points([mode], rng)[-2:] / 2
     positions, overlap = mode.position + np.concatenate([steps, -steps]), _SHORTEST_OVERLAP
     while overlap <= sweep.n // _FEWEST_BLOCKS:
-        length = max(climbing.group_length(sweep.n), overlap)
+        length = max(maximising.group_length(sweep.n), overlap)
         if (yield from overlap_error(sweep, length, overlap, positions)) <= accuracy.TOLERANCE / 2:
             return overlap
         overlap *= 2
@@ -61,30 +61,32 @@ def rough_modes(
 ) -> Steps[tuple[Sweep, list[Mode], int | None]]:
     """The sweep's overlap is raised if it proves too short. ``cut`` asks for the least overlap
     even if the sweep has no blocks."""
-    rough, overlap = (yield from climbing.climb(sweep, positions)), None
+    rough, overlap = (yield from maximising.maximise(sweep, positions)), None
     if cut or sweep.in_blocks():
         overlap = yield from _least_overlap(sweep, rough[0], key.generator())
         if (safe := _MARGIN * (overlap or sweep.n)) > sweep.overlap:
             sweep = dataclasses.replace(sweep, overlap=safe)
-            rough = yield from climbing.ascend(sweep, modes.positions_of(rough))
+            rough = yield from maximising.ascend(sweep, modes.positions_of(rough))
     return sweep, rough, overlap
 
 
 def first_guesses(gaussian: starts.Gaussian, settings: Settings, key: Key) -> Steps[tuple]:
     sweep = starts.sweep_for(gaussian.search, settings)
-    return sweep, (yield from starts.starts(gaussian, climbing.first_part(sweep), key.generator()))
+    return sweep, (
+        yield from starts.starts(gaussian, maximising.first_part(sweep), key.generator())
+    )
 
 
 def at_modes(sweep: Sweep, positions: np.ndarray, settings: Settings, key: Key) -> Steps[Found]:
     cut = settings.method == "kalman-subsample"
     sweep, rough, overlap = yield from rough_modes(sweep, positions, cut, key)
-    group = max(climbing.group_length(sweep.n), overlap or 0)
+    group = max(maximising.group_length(sweep.n), overlap or 0)
     group = math.ceil(sweep.n / settings.groups) if settings.groups else group
-    peaks = []
+    optima = []
     for mode in modes.worth_sampling(rough):
-        peaks.append((yield from climbing.peak_near(sweep, mode, group)))
-    best = modes.worth_sampling(distinct([one.mode for one in peaks]))
-    return Found(sweep, next(one for one in peaks if one.mode is best[0]), best, overlap)
+        optima.append((yield from maximising.optimum_near(sweep, mode, group)))
+    best = modes.worth_sampling(distinct([one.mode for one in optima]))
+    return Found(sweep, next(one for one in optima if one.mode is best[0]), best, overlap)
 
 
 def find(

@@ -93,7 +93,7 @@ def _guesses(gaussian: Gaussian, mode: Mode, sweep: Sweep, rng: np.random.Genera
     space, known = sweep.space, gaussian.search.space.split(mode.position)
     grids = {name: values for name, values in _FIRST_GUESSES.items() if name in space}
     if "noise" in space:
-        # Second moments may see no noise where the quiet stretches between jumps do. A climb can
+        # Second moments may see no noise where the quiet stretches between jumps do. An ascent can
         # fall to a noise of nothing, but from there it finds no slope.
         below = known["sigma2"][0] - np.array(_NOISE_BELOW_THE_LEVEL)
         grids["noise"] = np.append(below, known["noise"][known["noise"] > below.min()])
@@ -112,8 +112,8 @@ def starts(gaussian: Gaussian, sweep: Sweep, rng: np.random.Generator) -> Steps[
         for guesses in (_guesses(gaussian, mode, sweep, rng) for mode in gaussian.modes)
         for choice in range(sweep.space.choices)
     ]
-    heights = yield from sweep.log_densities(np.concatenate(groups))
-    parts = zip(groups, np.split(heights, np.cumsum(list(map(len, groups)))), strict=False)
+    log_densities = yield from sweep.log_densities(np.concatenate(groups))
+    parts = zip(groups, np.split(log_densities, np.cumsum(list(map(len, groups)))), strict=False)
     if not (best := [own[high.argmax()] for own, high in parts if np.isfinite(high).any()]):
         raise InputError(
             "The posterior density was zero at every starting point. Check the prior's support."

@@ -55,18 +55,24 @@ def _ahead(batch: Batch, start: Start, uniforms: Array, normals: Array) -> Ahead
     def visit(carry: tuple, nodes: Nodes, pieces: tuple, entry: tuple) -> tuple:
         (x, mean, covariance, state), (uniform, normal), F = carry, entry, nodes.transition
         scale, cells = step.scale_of(lanes.law, state.activity), pieces[0]
-        weight, shifts, shocks = (
+        weight, shifts, covariances = (
             part.reshape(*part.shape[:-3], -1, len(uniform)) for part in nodes[1:4]
         )
         node = pick(weight, uniform)
-        shock, centre = scale**2 * chosen(shocks, node), apply(F, x) + scale * chosen(shifts, node)
-        x, mean = hints.store((centre + correlate(shock, normal[1:]), apply(F, mean)))
+        process_noise, centre = (
+            scale**2 * chosen(covariances, node),
+            apply(F, x) + scale * chosen(shifts, node),
+        )
+        x, mean = hints.store((centre + correlate(process_noise, normal[1:]), apply(F, mean)))
         covariance = times_transposed(multiply(F, covariance), F)
         covariance += scale**2 * (cells.older + cells.recent * cells.square.mean(axis=2))
         if "volatility_share" in lanes.law:
             value = dot(x, row) + jnp.sqrt(lanes.noise) * normal[0]
             state = step.step(lanes, state, nodes, value, lanes.noise, hints)[0]
-        seen = [dot(part, row) for part in (x, centre, dot(shock, row), mean, dot(covariance, row))]
+        seen = [
+            dot(part, row)
+            for part in (x, centre, dot(process_noise, row), mean, dot(covariance, row))
+        ]
         return (x, mean, covariance, state), Ahead(*seen)
 
     x = start.mean + correlate(start.covariance, normals[0, 1:])

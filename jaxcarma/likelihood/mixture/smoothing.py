@@ -146,9 +146,9 @@ def _smoothed(batch: Batch, clock: Clock, ages: Array, normals: Array) -> tuple[
 
     def forwards(carry: tuple, entry: tuple) -> tuple:
         (free, mean, covariance), (cells, clock, age, value, noise, normal) = carry, entry
-        F, (drift, shock) = cells.transition, _noise_of(cells, clock, age)
-        free, mean = apply(F, free) + drift + correlate(shock, normal[1:]), apply(F, mean)
-        covariance = hints.store(times_transposed(multiply(F, covariance), F) + shock)
+        F, (drift, process_noise) = cells.transition, _noise_of(cells, clock, age)
+        free, mean = apply(F, free) + drift + correlate(process_noise, normal[1:]), apply(F, mean)
+        covariance = hints.store(times_transposed(multiply(F, covariance), F) + process_noise)
         cross, seen = dot(covariance, row), ~jnp.isnan(value)
         precision = jnp.where(seen, 1 / (dot(cross, row) + noise), 0)
         error = jnp.where(seen, value - dot(free + mean, row) - jnp.sqrt(noise) * normal[0], 0)
