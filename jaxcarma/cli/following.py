@@ -52,6 +52,9 @@ def forecast(
             help="A table of the regressors' future values, by date or one for each step."
         ),
     ] = None,
+    quantile: Annotated[
+        list[float] | None, typer.Option(help="Add a column for this quantile. Repeatable.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="A directory for the table and a plot.")] = None,
     json: options.Json = False,
 ) -> None:
@@ -66,7 +69,7 @@ def forecast(
     future = None if regressors is None else read_future(regressors, series, steps)
     chosen = {"band": band} if post.bands else {}
     ahead = post.forecast(steps, draws=draws, regressors=future, **chosen)
-    table = ahead.to_frame()
+    table = ahead.to_frame().assign(**{f"q{x:g}": ahead.quantile(x) for x in quantile or ()})
     _print(table, list(map(dataclasses.asdict, [*ahead.findings, *post.findings])), json)
     if directory:
         files.write_text(directory / "forecast.csv", files.csv_text(table))

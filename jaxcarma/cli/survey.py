@@ -85,7 +85,7 @@ def many(
         files.writable_directory(directory / "posteriors")
     finished, record = (
         journal.Journal(directory / _JOURNAL),
-        settings.record() | {"saved": save_draws},
+        settings.record() | {"saved": save_draws, "calibrate": settings.calibrate},
     )
     rows: dict[str, journal.Row] = {}
     reused = 0
