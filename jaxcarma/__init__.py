@@ -14,7 +14,9 @@ from jaxcarma.errors import Finding, InputError, JaxcarmaWarning
 
 if TYPE_CHECKING:
     from jaxcarma import convert, drivers, likelihood
-    from jaxcarma.fitting.custom import fit_spectrum
+    from jaxcarma.data.bands import BandSeries
+    from jaxcarma.data.series import Series
+    from jaxcarma.fitting.custom import SpectrumPosterior, fit_spectrum
     from jaxcarma.fitting.many import fit_many
     from jaxcarma.fitting.single import fit, select_order
     from jaxcarma.likelihood.spectral.fourier import periodogram
@@ -25,18 +27,25 @@ if TYPE_CHECKING:
     from jaxcarma.process.truncation import choose_K
     from jaxcarma.reading import read_series
     from jaxcarma.report.band_posterior import MultibandPosterior
+    from jaxcarma.report.driver import Increments
     from jaxcarma.report.loading import load
     from jaxcarma.report.posterior import Posterior
+    from jaxcarma.report.prediction import Prediction
     from jaxcarma.sampling.kernel import pseudo_marginal
 
 # Each is imported when it is first used, because importing JAX takes a second.
 _MODULES = ("convert", "data", "drivers", "likelihood", "numpyro")
 _HOMES = {
+    "BandSeries": "data.bands",
     "CARMA": "process.model",
     "CorrelatedCARMA": "process.bands",
+    "Increments": "report.driver",
     "MultibandPosterior": "report.band_posterior",
     "Posterior": "report.posterior",
+    "Prediction": "report.prediction",
+    "Series": "data.series",
     "SharedCARMA": "process.bands",
+    "SpectrumPosterior": "fitting.custom",
     "aliasing_sum": "process.aliasing",
     "choose_K": "process.truncation",
     "fit": "fitting.single",
@@ -65,14 +74,19 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
+    "BandSeries",
     "CARMA",
     "CorrelatedCARMA",
     "Finding",
+    "Increments",
     "InputError",
     "JaxcarmaWarning",
     "MultibandPosterior",
     "Posterior",
+    "Prediction",
+    "Series",
     "SharedCARMA",
+    "SpectrumPosterior",
     "__version__",
     "aliasing_sum",
     "choose_K",

@@ -50,7 +50,7 @@ def run(tmp_path):
 def test_a_pages_code_runs(page, run):
     text = page.read_text("utf-8")
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    assert {language for language, _ in blocks} <= {"sh", "python", "text", "math", "diff"}
+    assert {language for language, _ in blocks} <= {"sh", "python", "text", "diff"}
     commands = RUN_ELSEWHERE.sub("", "".join(code for kind, code in blocks if kind == "sh"))
     run("bash", "-e", "-o", "pipefail", "-c", commands)
     run(sys.executable, "-c", "".join(code for kind, code in blocks if kind == "python"))
@@ -151,3 +151,5 @@ def test_the_reference_names_everything_public():
     names = [*jc.__all__, *jc.likelihood.__all__, *jc.drivers.__all__, *dir(jc.Posterior)]
     names += [field.name for field in dataclasses.fields(jc.Posterior)]
     assert [name for name in names if not name.startswith("_") and name not in documented] == []
+    generated = re.findall(r"^::: jaxcarma\.(\w+)", prose(ROOT / "docs" / "reference.md"), re.M)
+    assert set(generated) == {*jc.__all__, "numpyro"} - {"__version__"}
