@@ -137,7 +137,8 @@ def test_repeated_times_need_errors_or_noise_on_the_command_line(capsys):
 def test_mrk_335_has_its_reference_time_scale(real_data):
     path, options = real_data("mrk335_ztf.csv"), {"column": "mag", "time": "mjd", "yerr": "magerr"}
     series = jc.read_series(path, **options, where="catflags=0")
-    row = jc.fit(series, order=(1, 0), progress=False).time_scales().iloc[0]
+    # The reference assumes a Brownian driver, which these data reject.
+    row = jc.fit(series, order=(1, 0), calibrate=False, progress=False).time_scales().iloc[0]
     assert row["time_scale"] == pytest.approx(421, rel=0.06)
     assert row["time_scale_low"] == pytest.approx(148, rel=0.06)
     assert "catflags" in jc.read_series(path, **options).warnings[0]

@@ -1,5 +1,7 @@
 """Published and independently computed fits. These skip where the series are absent."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -26,7 +28,9 @@ def test_selection_reaches_the_known_maxima(real_data):
 def test_the_default_matches_the_reference(real_data):
     post = jc.fit(jc.read_series(real_data("btc_bitfinex_200k.csv"), **PRICES), progress=False)
     peak = np.array([2.376207, 0.0102036, 16.562, 0.0531786])
-    sd, table = peak * [0.0112, 0.0662, 0.0249, 0.0553], post.summary().drop("mean")
+    plain = dataclasses.replace(post, draws=post.uncalibrated_draws)
+    sd, table = peak * [0.0112, 0.0662, 0.0249, 0.0553], plain.summary().drop("mean")
+    assert post.calibrated and (post.summary().drop("mean")["sd"] > 1.5 * sd).all()
     assert post.method == "subsample" and (abs(table["mean"] - peak) < 0.3 * sd).all()
     np.testing.assert_allclose(table["sd"], sd, rtol=0.15)
 

@@ -11,7 +11,7 @@ import scipy.stats
 
 import jaxcarma as jc
 from jaxcarma import drivers
-from jaxcarma.process import simulation
+from jaxcarma.process import levy_paths
 from jaxcarma.process.model import ladder
 
 MODEL = jc.CARMA([1.0, 2.0], [0.5], sigma2=1.5, noise=0.05, mean=3.0)
@@ -109,9 +109,9 @@ def test_the_fine_grid_keeps_cumulants_to_a_fifth_of_a_percent(model, delta):
             return np.eye(*size)
 
     rates, observation = ladder(model)
-    cells, draw = simulation._grid_shocks(Probe(), rates, delta)
+    cells, draw = levy_paths._grid_shocks(Probe(), rates, delta)
     weights = draw(SimpleNamespace(standard_normal=np.zeros), cells)[0]
-    change, totals = simulation._move(rates, delta).change, np.zeros(3)
+    change, totals = levy_paths._move(rates, delta).change, np.zeros(3)
     for _ in range(int(np.ceil(40 / delta))):
         totals += ((weights @ observation)[:, None] ** [2, 3, 4]).sum(axis=0) * delta / cells
         weights = weights + weights @ change.T
