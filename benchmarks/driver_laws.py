@@ -21,7 +21,7 @@ from jaxcarma.fitting.driver import search, starts
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.filtering.conditioning import Given
 from jaxcarma.likelihood.mixture import history
-from jaxcarma.process.drivers import parameters_of
+from jaxcarma.process.fitted_drivers import parameters_of
 from jaxcarma.report import residuals
 from jaxcarma.report.diagnostics import scalars
 from jaxcarma.report.result import observations_of

@@ -13,7 +13,7 @@ from jaxcarma.likelihood.batches import over_batch
 from jaxcarma.likelihood.mixture import density, nodes
 from jaxcarma.likelihood.mixture.lanes import Rows
 from jaxcarma.numpyro.traced import MODEL_AXES, Design, is_possible, is_usable
-from jaxcarma.process.drivers import family_of
+from jaxcarma.process.fitted_drivers import family_of
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import ladder
 from jaxcarma.process.paths import correlate, propagate

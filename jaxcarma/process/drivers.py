@@ -1,8 +1,8 @@
 """Lévy processes that drive a model. Each has mean zero and unit variance per unit time.
 
 A driver gives either its increments over a step (`GridDriver`) or its jumps (`JumpDriver`). To
-add one, subclass either; the command line finds it through ``DRIVERS``. Those in ``FITTED`` also
-have a likelihood.
+add one, subclass either; the command line finds it through ``DRIVERS``. Those in `fitted_drivers`
+also have a likelihood.
 """
 
 from __future__ import annotations
@@ -10,18 +10,13 @@ from __future__ import annotations
 import abc
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
 from jaxcarma.checks import finite_number, positive_number
 from jaxcarma.errors import InputError
-from jaxcarma.process.model import as_array, is_traced
-
-T = TypeVar("T")
 
 
 class GridDriver(abc.ABC):
@@ -63,6 +58,9 @@ def _keep_positive(driver: Driver, name: str) -> None:
 
 def keep_between(name: str, value: Any, low: float, high: float = math.inf) -> Any:
     """One number, or an array for a batch. A traced value is not checked."""
+    # Imported here, because the command line's help lists the drivers and must not wait for JAX.
+    from jaxcarma.process.model import as_array, is_traced
+
     if is_traced(value):
         return value
     array = as_array(name, value) if np.ndim(value) else np.array(finite_number(name, value))
@@ -79,22 +77,6 @@ def _keep_in_range(driver: Any) -> None:
         object.__setattr__(driver, name, value)
 
 
-def _traceable(kind: type[T]) -> type[T]:
-    """Makes a driver a pytree of its parameters."""
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-
-    def unflatten(_: None, leaves: Any) -> T:
-        driver = object.__new__(kind)
-        vars(driver).update(zip(names, leaves, strict=True))
-        return driver
-
-    jax.tree_util.register_pytree_node(
-        kind, lambda driver: ([getattr(driver, name) for name in names], None), unflatten
-    )
-    return kind
-
-
-@_traceable
 @dataclass(frozen=True)
 class Brownian(GridDriver):
     """Standard Brownian motion. The simulation is exact."""
@@ -246,7 +228,6 @@ class VarianceGamma(_Subordinated):
         return rng.standard_gamma(self.shape * step, size) / self.shape
 
 
-@_traceable
 @dataclass(frozen=True)
 class NormalInverseGaussian(_Subordinated):
     """Brownian motion on an inverse Gaussian clock, with more small jumps than `VarianceGamma`.
@@ -263,7 +244,6 @@ class NormalInverseGaussian(_Subordinated):
         return step * np.where(rng.random(size) * (1 + root) < 1, root, 1 / root)
 
 
-@_traceable
 @dataclass(frozen=True)
 class BrownianWithJumps(JumpDriver):
     """Brownian motion plus normal jumps, which carry a ``share`` of the variance. It is exact.
@@ -301,24 +281,3 @@ DRIVERS: dict[str, type[Driver]] = {
     "nig": NormalInverseGaussian,
     "jumps": BrownianWithJumps,
 }
-FITTED = {name: DRIVERS[name] for name in ("brownian", "nig", "jumps")}
-
-
-def family_of(names: Any) -> str:
-    """The name in ``FITTED`` of the driver that has these parameters."""
-    return "nig" if "driver_shape" in names else "jumps" if "driver_rate" in names else "brownian"
-
-
-def parameters_of(driver: Any) -> dict[str, Any]:
-    """By the names that a fit gives them."""
-    if type(driver) not in FITTED.values():
-        raise InputError(
-            "The driver must be a jaxcarma.drivers.NormalInverseGaussian, BrownianWithJumps or "
-            f"Brownian, since only those have a likelihood. It is {driver!r}."
-        )
-    return {f"driver_{field.name}": getattr(driver, field.name) for field in fields(driver)}
-
-
-def driver_of(parameters: Mapping[str, Any]) -> Driver:
-    kind: Any = FITTED[family_of(parameters)]
-    return kind(*(parameters[f"driver_{field.name}"] for field in fields(kind)))

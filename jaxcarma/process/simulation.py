@@ -14,7 +14,8 @@ from jaxcarma.checks import positive_number, whole_number
 from jaxcarma.errors import InputError
 from jaxcarma.process import levy_paths
 from jaxcarma.process.bands import Bands, SharedCARMA
-from jaxcarma.process.drivers import FITTED, Brownian, Driver, JumpDriver
+from jaxcarma.process.drivers import Brownian, Driver, JumpDriver
+from jaxcarma.process.fitted_drivers import FITTED
 from jaxcarma.process.model import CARMA, check_single, is_traced, ladder
 from jaxcarma.process.uneven_simulation import checked_times, simulate_at
 

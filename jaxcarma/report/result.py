@@ -21,7 +21,8 @@ from jaxcarma.likelihood.filtering.conditioning import Given
 from jaxcarma.likelihood.mixture import history, rules
 from jaxcarma.likelihood.observations import Observations, standardise
 from jaxcarma.parameters import blocks
-from jaxcarma.process import drivers
+from jaxcarma.process.drivers import Driver
+from jaxcarma.process.fitted_drivers import driver_of
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA
 from jaxcarma.report import diagnostics, scales
@@ -137,9 +138,9 @@ class Result:
         return int(self.details.get("refinement", 0))
 
     @property
-    def driver_mode(self) -> drivers.Driver:
+    def driver_mode(self) -> Driver:
         """The driver at the mode, as `simulate` takes it. It is Brownian unless it was fitted."""
-        return drivers.driver_of(self._rest_of_mode)
+        return driver_of(self._rest_of_mode)
 
     def _at_the_mode(self) -> tuple[Observations, Model]:
         observations = observations_of((alone := self._process_alone).series)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcarma.data import Series
 from jaxcarma.data.seasons import clock_of
-from jaxcarma.process.drivers import family_of
+from jaxcarma.process.fitted_drivers import family_of
 from jaxcarma.report import components
 from jaxcarma.report.diagnostics import COLUMNS, Table
 from jaxcarma.report.result import Result

@@ -15,7 +15,7 @@ import numpy as np
 from jaxcarma.fitting.driver.sweeps import Sweep
 from jaxcarma.likelihood.mixture.lanes import Rows, padded
 from jaxcarma.process import levy_paths
-from jaxcarma.process.drivers import driver_of
+from jaxcarma.process.fitted_drivers import driver_of
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import ladder
 from jaxcarma.report.diagnostics import scalars

@@ -11,7 +11,7 @@ from jaxcarma.fitting import run
 from jaxcarma.fitting.driver import search, starts
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import Observations
-from jaxcarma.process.drivers import FITTED
+from jaxcarma.process.fitted_drivers import FITTED
 from jaxcarma.report.findings import finding
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.progress import Progress

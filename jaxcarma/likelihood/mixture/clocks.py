@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcarma.likelihood.mixture.rules import Rule
-from jaxcarma.process.drivers import family_of
+from jaxcarma.process.fitted_drivers import family_of
 from jaxcarma.runtime.fusion import Hints
 
 FAST_CLOCK = 4.0

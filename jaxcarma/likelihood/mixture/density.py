@@ -21,6 +21,7 @@ from jaxcarma.likelihood.mixture import lanes, rules
 from jaxcarma.likelihood.mixture.lanes import Rows, Span, Windows
 from jaxcarma.likelihood.mixture.nodes import lanes_of
 from jaxcarma.process import drivers
+from jaxcarma.process.fitted_drivers import parameters_of
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA, is_traced, on_device
 from jaxcarma.process.polynomials import namespace
@@ -98,7 +99,7 @@ def checked_density(likelihood: GaussianSum, model: Model) -> Array:
 
 def law_of(driver: Any, volatility: Any) -> dict[str, Any]:
     """A user's driver and volatility, as a fit names their parameters."""
-    law = drivers.parameters_of(drivers.Brownian() if driver is None else driver)
+    law = parameters_of(drivers.Brownian() if driver is None else driver)
     if volatility is not None:
         if not isinstance(volatility, tuple | list) or len(volatility) != 2:
             raise InputError(

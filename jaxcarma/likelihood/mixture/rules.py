@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxcarma.checks import MAX_ORDER_WITH_A_LAW
 from jaxcarma.errors import InputError
-from jaxcarma.process.drivers import family_of
+from jaxcarma.process.fitted_drivers import family_of
 from jaxcarma.process.full_model import Model
 
 
