@@ -114,7 +114,7 @@ def one_step(given: Given, refinement: int, rows: Any) -> Iterator[Forecast]:
     return in_turn(of_batch, given, refinement)
 
 
-def normal_scores(tail: np.ndarray) -> np.ndarray:
+def normal_scores(tail: AnyArray) -> np.ndarray:
     from scipy.special import ndtri
 
     return -np.copysign(1, tail) * ndtri(np.maximum(np.abs(tail), 1e-300))
