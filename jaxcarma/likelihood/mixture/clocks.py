@@ -65,7 +65,8 @@ def _nig(shape: Array, asymmetry: Array, gap: Array, rule: Rule, hints: Hints) -
     total, first = hints.store((_total(weight), _total(weight * root**2)))
     clock = gap * root**2 * total / first
     local = hints.store(clock * jnp.sqrt(_concentration(jnp.sqrt(kappa) / root)))
-    drift, variance = asymmetry * jnp.sqrt(shape), 1 - asymmetry**2
+    # From the clipped shape, so that the variance stays right.
+    drift, variance = asymmetry * jnp.sqrt(kappa / gap), 1 - asymmetry**2
     return Clocks(
         weight / total,
         drift * (clock - local - gap),
