@@ -154,7 +154,9 @@ def one_pass(options: argparse.Namespace) -> list[harness.Row]:
     calls = {
         name: lambda driver=driver: likelihood(model, driver) for name, driver in DRIVERS.items()
     }
-    calls["nig, with its gradient"] = jax.jit(lambda: jax.grad(likelihood)(model, DRIVERS["nig"]))
+    if not options.quick:
+        gradient = jax.jit(jax.grad(likelihood))
+        calls["nig, with its gradient"] = lambda: gradient(model, DRIVERS["nig"])
     seconds = harness.seconds_each(calls | {"celerite2": lambda: peer(model)}, options.quick)
     return [
         {

@@ -53,7 +53,7 @@ def options_for(features):
         {"order": "auto" if "auto" in features else (1, 0), "max_p": 1, "noise": True, "ess": 200}
         | ({"driver": "jumps"} if "driver" in features else {})
         | ({"calibrate": True} if "calibration" in features else {})
-        | ({"prior": {"alpha": distributions.Gamma(30, 100)}} if "prior" in features else {})
+        | ({"prior": {"alpha": distributions.Uniform(0.2, 0.4)}} if "prior" in features else {})
     )
 
 
@@ -108,7 +108,7 @@ def check(features):
         for name, truth in {"alpha": RATE, "coefficients": SLOPE, "mean": 5.0}.items():
             draws = post.draws[name].reshape(post.draws["sigma2"].size, -1)
             assert (abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all(), name
-        assert "prior" not in features or post.draws["alpha"].std() < 0.055
+        assert "prior" not in features or (abs(post.uncalibrated_draws["alpha"] - RATE) < 0.1).all()
         assert ("driver_rate" in post.draws) == ("driver" in features) and "noise" in post.draws
         assert post.calibrated == ("calibration" in features)
         assert len(post.bands) == 2 * ("bands" in features)

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxcarma.likelihood.filtering import smoother
 from jaxcarma.likelihood.mixture import smoothing
-from jaxcarma.process.full_model import Model
 from jaxcarma.report import plots, residuals
 from jaxcarma.report.given import given
 from jaxcarma.report.result import Result
@@ -88,7 +87,7 @@ def _jump_probabilities(post: Result, moved: np.ndarray) -> np.ndarray:
 
 def recover(post: Result) -> Increments:
     (observations, mode), series = post._at_the_mode(), post.series
-    standard = _increments(observations.kalman, Model(mode.process, {}))
+    standard = _increments(observations.kalman, mode)
     moved = np.diff(times := series.model_times()) > 0
     values = standard[: len(moved)][moved] * math.sqrt(series.delta)
     chances = _jump_probabilities(post, moved) if "driver_asymmetry" in post.draws else None

@@ -57,9 +57,8 @@ def _for_a_mixture(series: Series, length: int, models: Model) -> Series:
 def remembered(post: Result, models: Model) -> Series:
     """The end of the series: as much of it as these models' filters have not forgotten."""
     series, length = post.series, _FIRST_TAIL
-    linear = Model(models.process, {k: x for k, x in models.others.items() if k == "coefficients"})
     while 2 * length < len(series.values):
-        if _forgets(given(post, tail := series.last(length), linear)):
+        if _forgets(given(post, tail := series.last(length), models)):
             return _for_a_mixture(series, length, models) if post._has_law else tail
         length *= _GROWTH
     return series

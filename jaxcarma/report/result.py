@@ -147,8 +147,7 @@ class Result:
         return observations, blocks.to_standard(alone._mode, observations.units)
 
     def _linear_residuals(self) -> np.ndarray:
-        observations, mode = self._at_the_mode()
-        return np.array(run_alone(innovations.residuals(observations, Model(mode.process, {}))))
+        return np.array(run_alone(innovations.residuals(*self._at_the_mode())))
 
     def residuals(self) -> np.ndarray:
         """The one-step prediction errors at the mode, in standard deviations; NaN at holes.
