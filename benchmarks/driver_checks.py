@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import sys
 import time
 from pathlib import Path
@@ -100,29 +101,25 @@ def held_out(options: argparse.Namespace) -> list[harness.Row]:
 
 
 def forecasts(options: argparse.Namespace) -> list[harness.Row]:
-    """How often the intervals of many steps cover, from origins that are far apart."""
-    rows, horizon, origins = [], 32, 3 if options.quick else 500
-    levels, shown = np.array([0.5, 0.95, 0.99]), [0, 7, horizon - 1]
-    for name, driver in list(DRIVERS.items())[options.quick :]:
-        n = 500 if options.quick else 8000
-        y = jc.simulate(NOISY, 2 * (n + 2 * horizon * origins), 0.05, driver, 1)[::2]
-        post, covered, chances = _fit(y[:n], 0.1, noise=True, driver=name), [], []
-        for start in range(n, len(y), 2 * horizon):
-            ahead, later = post.forecast(horizon), y[start : start + horizon]
-            lower, upper = (ahead.quantile((1 + sign * levels) / 2) for sign in (-1, 1))
-            normal = (
-                np.abs(later - ahead.mean) < special.ndtri((1 + levels[:, None]) / 2) * ahead.sd
-            )
-            covered.append([(lower < later) & (later < upper), normal])
-            chances.append([ahead.crossing_probability(1.5)[-1], later.max() > 1.5])
-            post = post.extend(y[start : start + 2 * horizon])
-        shares, (stated, happened) = 100 * np.mean(covered, axis=0), np.mean(chances, axis=0)
-        for step in shown:
-            row = {"driver": name, "origins": origins, "step": step + 1}
-            for law, own in zip(("fitted", "normal"), shares[:, :, step], strict=True):
-                row[f"{law}: 50 / 95 / 99%"] = " / ".join(f"{x:.1f}" for x in own)
+    """The true chance, by Fourier inversion, of a value beyond a quantile many steps ahead. Every
+    draw is set to the mode, so that only the forecast's own error is left."""
+    rows, levels = [], np.array([0.001, 0.025, 0.975, 0.999])
+    for name, driver in list(DRIVERS.items())[: 1 if options.quick else None]:
+        y = jc.simulate(MODELS["(1,0)"], 1000, 0.1, driver, 1)
+        post = _fit(y, 0.1, (1, 0), driver=name, ess=100)
+        mode = post._mode.named()
+        draws = {key: np.broadcast_to(mode[key], x.shape) for key, x in post.draws.items()}
+        ahead = dataclasses.replace(post, draws=draws).forecast(64)
+        both = ahead.quantile(levels), ahead.mean + special.ndtri(levels)[:, None] * ahead.sd
+        for step in (1, 8, 64):
+            row = {"driver": name, "step": step}
+            for law, quantiles in zip(("fitted", "normal"), both, strict=True):
+                below = levy_oracles.forecast_cdf(
+                    post.mode, post.driver_mode, y[-1], 0.1 * step, quantiles[:, step - 1]
+                )
+                beyond = 100 * np.minimum(below, 1 - below)
+                row[f"{law}: 0.1 / 2.5 / 2.5 / 0.1%"] = " / ".join(f"{x:.2f}" for x in beyond)
             rows.append(row)
-        rows[-1] |= {"chance of crossing": float(stated), "crossed": float(happened)}
     return rows
 
 

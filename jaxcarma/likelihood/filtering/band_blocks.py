@@ -37,6 +37,10 @@ class BandBlocks:
 
     in_lanes = True
 
+    @property
+    def cost(self) -> int:
+        return 4 * self.longest
+
     def _window(self, first: Array, lag: Array) -> layout.Data:
         data, places = self.data, jnp.arange(self.longest) - self.overlap
         count = window_length(self.length, self.overlap, data.lagged)
