@@ -96,8 +96,7 @@ def main(
     )
     options = parser.parse_args()
     # Compiling is part of what is measured, so no program comes from an earlier run.
-    if not options.quick:
-        os.environ["JAXCARMA_CACHE"] = "off"
+    os.environ["JAXCARMA_CACHE"] = "off"
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jc.JaxcarmaWarning)
 
