@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 from typing import Any
 
@@ -38,16 +37,15 @@ def fit_either(
     asked: Collection[str] = ("draws", "warmup"),
 ) -> Steps[Posterior]:
     """``asked`` names the settings that the user gave."""
-    steps: Any
     if isinstance(series, BandSeries):
         from jaxcarma.fitting.bands.assembly import fit_bands
 
         require_no_law(settings)
-        steps = fit_bands(series, settings, progress, asked)
-    else:
-        from jaxcarma.fitting.driver.assembly import fit_with_law
+        steps: Any = fit_bands(series, settings, progress, asked)
+        return steps
+    require_no_band_settings(settings)
+    if not settings.fits_a_law:
+        return assembly.fit_series(series, settings, progress)
+    from jaxcarma.fitting.driver.assembly import fit_with_law
 
-        require_no_band_settings(settings)
-        fit = functools.partial(fit_with_law, asked=asked)
-        steps = (fit if settings.fits_a_law else assembly.fit_series)(series, settings, progress)
-    return steps
+    return fit_with_law(series, settings, progress, asked)

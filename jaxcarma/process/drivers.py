@@ -70,10 +70,13 @@ def keep_between(name: str, value: Any, low: float, high: float = math.inf) -> A
     return array if array.ndim else float(array)
 
 
+def range_of(parameter: str) -> tuple[float, float]:
+    return {"asymmetry": (-1, 1), "share": (0, 1)}.get(parameter, (0, math.inf))
+
+
 def _keep_in_range(driver: Any) -> None:
-    ranges = {"asymmetry": (-1, 1), "share": (0, 1)}
     for name in (field.name for field in fields(driver)):
-        value = keep_between(name, getattr(driver, name), *ranges.get(name, (0,)))
+        value = keep_between(name, getattr(driver, name), *range_of(name))
         object.__setattr__(driver, name, value)
 
 

@@ -84,10 +84,9 @@ class GaussianSum:
 
 
 def _is_possible(model: Model) -> Array:
-    ranges = {"asymmetry": (-1, 1), "share": (0, 1)}
     inside = (model.process.sigma2 > 0) & (model.process.noise >= 0)
     for name, x in model.others.items():
-        low, high = ranges.get(name.partition("_")[2], (0, math.inf))
+        low, high = drivers.range_of(name.partition("_")[2])
         inside &= (low <= x) & (x <= high)
     return inside
 
