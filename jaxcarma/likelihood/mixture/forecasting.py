@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcarma.likelihood.filtering.kalman_step import dot
 from jaxcarma.likelihood.filtering.moves import times_transposed
 from jaxcarma.likelihood.mixture import history, step
 from jaxcarma.likelihood.mixture.history import Batch, chosen, pick
 from jaxcarma.likelihood.mixture.lanes import CHUNK
-from jaxcarma.likelihood.mixture.nodes import Lanes, Nodes, apply, dot
+from jaxcarma.likelihood.mixture.nodes import Lanes, Nodes, apply
 from jaxcarma.likelihood.mixture.rules import Rule
 from jaxcarma.likelihood.mixture.step import State
 from jaxcarma.process.paths import correlate

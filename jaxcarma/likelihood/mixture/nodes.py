@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcarma.likelihood.filtering.kalman_step import dot
 from jaxcarma.likelihood.filtering.moves import changes, times_transposed
 from jaxcarma.likelihood.mixture.clocks import Clocks, clocks_of
 from jaxcarma.likelihood.mixture.rules import Rule
@@ -35,12 +36,6 @@ def lanes_of(models: Model) -> Lanes:
     rates, row = ladder(process := models.process)
     law = {name: x for name, x in models.others.items() if name != "coefficients"}
     return Lanes(rates.T, row.T, process.noise, process.mean, law)
-
-
-def dot(left: Any, right: Any) -> Array:
-    """Over the first axis, written out so that it fuses with its neighbours."""
-    terms = [x * y for x, y in zip(left, right, strict=True)]
-    return sum(terms[1:], terms[0])
 
 
 def apply(matrix: Array, vector: Array) -> Array:

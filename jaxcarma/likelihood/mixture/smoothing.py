@@ -15,11 +15,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcarma.likelihood.filtering.conditioning import Given, merge
+from jaxcarma.likelihood.filtering.kalman_step import dot
 from jaxcarma.likelihood.filtering.moves import times_transposed
 from jaxcarma.likelihood.mixture import history, step
 from jaxcarma.likelihood.mixture.history import Batch, chosen, pick
 from jaxcarma.likelihood.mixture.lanes import CHUNK
-from jaxcarma.likelihood.mixture.nodes import Cells, Nodes, apply, cells_of, dot, grouped, outer
+from jaxcarma.likelihood.mixture.nodes import Cells, Nodes, apply, cells_of, grouped, outer
 from jaxcarma.process.paths import correlate
 from jaxcarma.process.state_space import multiply
 from jaxcarma.runtime.arrays import AnyArray, pad, padded_size

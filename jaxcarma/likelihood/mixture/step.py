@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxcarma.likelihood.filtering.kalman_step import dot
 from jaxcarma.likelihood.filtering.moves import times_transposed
-from jaxcarma.likelihood.mixture.nodes import Lanes, Nodes, apply, dot, outer
+from jaxcarma.likelihood.mixture.nodes import Lanes, Nodes, apply, outer
 from jaxcarma.likelihood.mixture.rules import Rule
 from jaxcarma.process.state_space import multiply
 from jaxcarma.runtime.arrays import AnyArray
