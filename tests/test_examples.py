@@ -22,7 +22,7 @@ SCRIPTS = [
     p for p in sorted((ROOT / "benchmarks").glob("*.py")) if "__main__" in p.read_text("utf-8")
 ]
 # These set up or repeat this very test run, or are run at a reduced size below.
-RUN_ELSEWHERE = re.compile(r"^(make |pip install |python benchmarks/).*\n", re.MULTILINE)
+RUN_ELSEWHERE = re.compile(r"^(make |pip install |(taskset -c 0 )?python benchmarks/).*\n", re.M)
 
 
 def name(path):
