@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import hashlib
@@ -35,6 +36,8 @@ def _static(value: Any) -> Any:
         return value
     if type(value) in (tuple, list):
         return [_static(entry) for entry in value]
+    if type(value) in (dict, collections.OrderedDict):
+        return {"items": _static(list(value.items()))}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return name_of(type(value)), _static(tuple(value))
     if dataclasses.is_dataclass(value):
