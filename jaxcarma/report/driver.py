@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _increments = Program(smoother.increments)
 _VALUES_DRAWN, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 8, 128
+_FEW_JUMPS = 200
+"""With more, large markers would hide the path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,8 @@ class Increments:
         if self.jump_probability is not None:
             likely = self.jump_probability > 0.5
             levels = np.cumsum(self.values)[likely]
-            path.plot(self.times[1:][likely], levels, ".", color=plots.ACCENT, ms=2)
+            size = 5 if len(levels) <= _FEW_JUMPS else 2.5
+            path.plot(self.times[1:][likely], levels, "o", color=plots.ACCENT, ms=size, mew=0)
             path.set_title("the driver, and its likely jumps")
         heights, edges, _ = histogram.hist(
             x, 80, density=True, log=True, color=plots.INK, alpha=0.6
