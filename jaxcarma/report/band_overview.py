@@ -12,17 +12,9 @@ from jaxcarma.process.model import spectral_density
 from jaxcarma.report import band_prediction, coherence, overview, prediction
 from jaxcarma.report.band_result import BandResult
 from jaxcarma.report.diagnostics import thinned
-from jaxcarma.report.plots import (
-    ACCENT,
-    GREY,
-    INK,
-    LITERAL,
-    draw_correlations,
-    draw_quantiles,
-    new_figure,
-)
+from jaxcarma.report.plots import LITERAL, draw_correlations, draw_quantiles, new_figure
 
-_POINTS, _MOST_DRAWN, _MOST_BARS = 600, 20_000, 1500
+_POINTS = 600
 _VALUES_SMOOTHED = 2_000_000
 _COLUMNS, _MOST_MARGINALS = 5, 20
 _FIRST_SHOWN = ("lag", "gain", "alpha", "beta", "sigma2", "correlation", "noise", "mean")
@@ -50,25 +42,12 @@ def _curves(post: BandResult) -> list[prediction.Prediction]:
     ]
 
 
-def _draw_light_curve(axis: Any, label: Any, curve: prediction.Prediction) -> None:
-    series, when = curve._series, prediction.labeller(curve._series)
-    (offsets, values, yerr), rows = (
-        series.observed(),
-        slice(None, None, 1 + series.n // _MOST_DRAWN),
-    )
-    few = series.n <= _MOST_BARS
-    style = {"fmt": ".", "color": GREY, "ms": 3 if few else 1, "elinewidth": 0.5, "zorder": 1}
-    axis.errorbar(when(series.start + offsets[rows]), values[rows], yerr if few else None, **style)
-    axis.fill_between(when(curve.times), *curve.interval(), color=ACCENT, alpha=0.3, lw=0)
-    axis.plot(when(curve.times), curve.mean, color=INK, lw=0.7)
-    axis.set_ylabel(textwrap.fill(str(label)[:40], 20), **LITERAL)
-
-
 def _draw_bands(figure: Any, post: BandResult) -> None:
     grid = figure.subplots(len(post.bands), 3, squeeze=False, width_ratios=[5, 1, 1], sharex="col")
     errors = np.split(post.residuals(), np.cumsum([len(one.values) for one in post.series.each]))
     for b, (row, curve) in enumerate(zip(grid, _curves(post), strict=True)):
-        _draw_light_curve(row[0], post.bands[b], curve)
+        overview.draw_smoothed(row[0], curve)
+        row[0].set_ylabel(textwrap.fill(str(post.bands[b])[:40], 20), **LITERAL)
         draw_correlations(row[1], errors[b], "" if b else "residuals: autocorrelation")
         draw_quantiles(row[2], errors[b], "" if b else "residuals: QQ plot")
         for axis in row:

@@ -61,8 +61,9 @@ def _draw_misses(axis: Any, scores: np.ndarray, gaussian: np.ndarray) -> None:
     axis.legend(frameon=False, fontsize="small")
 
 
-def draw(figure: Any, post: Result, scores: np.ndarray) -> None:
-    """``scores`` are the residuals. The Gaussian forecasts have the same second moments."""
+def draw(figure: Any, post: Result, scores: np.ndarray, gaussian: np.ndarray) -> None:
+    """``scores`` are the residuals, and ``gaussian`` those of a Gaussian model with the same second
+    moments."""
     from scipy.special import ndtr
 
     law, histogram, misses = figure.subplots(1, 3)
@@ -71,4 +72,4 @@ def draw(figure: Any, post: Result, scores: np.ndarray) -> None:
     histogram.hist(ndtr(scores[seen]), 20, range=(0, 1), density=True, color=INK, alpha=0.6)
     histogram.axhline(1, color=GREY, lw=0.8)
     histogram.set(title="one-step forecasts: flat if right", xlabel="forecast CDF at the value")
-    _draw_misses(misses, scores[seen], post._linear_residuals()[seen])
+    _draw_misses(misses, scores[seen], gaussian[seen])

@@ -22,9 +22,21 @@ from jaxcarma.report.plots import (
 from jaxcarma.report.result import Result, labelled, observations_of
 
 _COLUMNS, _TRACE_POINTS = 5, 500
-_BAND_POINTS, _MOST_DRAWN = 1500, 20_000
+_BAND_POINTS, _MOST_DRAWN, _MOST_BARS = 1500, 20_000, 1500
 _VALUES_SMOOTHED = 2_000_000
 """Over all the draws behind the band, so that a long series' figure is quick too."""
+
+
+def draw_smoothed(axis: Any, smoothed: prediction.Prediction) -> None:
+    """A series' values, under the smoothed process and its band."""
+    series, when = smoothed._series, prediction.labeller(smoothed._series)
+    offsets, values, yerr = series.observed()
+    rows, few = slice(None, None, 1 + series.n // _MOST_DRAWN), series.n <= _MOST_BARS
+    style = {"fmt": ".", "color": GREY, "ms": 3 if few else 1, "elinewidth": 0.5, "zorder": 1}
+    axis.errorbar(when(series.start + offsets[rows]), values[rows], yerr if few else None, **style)
+    band = {"color": ACCENT, "alpha": 0.3, "lw": 0, "label": "95% band"}
+    axis.fill_between(when(smoothed.times), *smoothed.interval(), **band)
+    axis.plot(when(smoothed.times), smoothed.mean, color=INK, lw=0.7, label="smoothed process")
 
 
 def draw_series(axis: Any, post: Result) -> None:
@@ -33,17 +45,7 @@ def draw_series(axis: Any, post: Result) -> None:
     if series.times is not None:
         times = np.union1d(times, np.linspace(own[0], own[-1], _BAND_POINTS // 2))
     models = post._models(int(np.clip(_VALUES_SMOOTHED // len(own), 1, 50)))
-    smoothed = prediction.predict(post, models, times, noise=False)
-    offsets, values, yerr = series.observed()
-    rows, when = slice(None, None, 1 + len(values) // _MOST_DRAWN), prediction.labeller(series)
-    bars = yerr if yerr is not None and len(values) <= _BAND_POINTS else None
-    style = {"color": GREY, "ms": 3 if len(values) <= _BAND_POINTS else 1, "elinewidth": 0.5}
-    axis.errorbar(
-        when(series.start + offsets[rows]), values[rows], bars, fmt=".", zorder=1, **style
-    )
-    band = {"color": ACCENT, "alpha": 0.3, "lw": 0, "label": "95% band"}
-    axis.fill_between(when(times), *smoothed.interval(), **band)
-    axis.plot(when(times), smoothed.mean, color=INK, lw=0.7, label="smoothed process")
+    draw_smoothed(axis, prediction.predict(post, models, times, noise=False))
     axis.set_ylabel(textwrap.fill(series.name[:60], 30), **LITERAL)
     axis.set_xlabel(prediction.time_label(series))
     axis.legend(
@@ -93,8 +95,9 @@ def figure_of(post: Result) -> Any:
     heights = [6 + extra, 3 * rows, *[3] * post._has_law, 3]
     figure = new_figure(12, sum(heights))
     top, middle, *law, bottom = figure.subfigures(len(heights), 1, height_ratios=heights)
+    linear = post._linear_residuals() if law else errors
     if law:
-        law_plots.draw(law[0], post, errors)
+        law_plots.draw(law[0], post, errors, linear)
     title = f"CARMA({post.order[0]},{post.order[1]}) for {post.series.name[:80]}, by {post.method}"
     title += "" if post.complete else " (incomplete)"
     top.suptitle(title, **LITERAL)
@@ -103,7 +106,7 @@ def figure_of(post: Result) -> Any:
         components.draw(parts, post)
     upper, lower = top.subplots(2, 1)
     draw_series(upper, post._process_alone)
-    draw_spectrum(lower, post._process_alone, post._linear_residuals() if law else errors)
+    draw_spectrum(lower, post._process_alone, linear)
 
     columns = math.ceil(len(parameters) / rows)
     grid = middle.add_gridspec(2 * rows, columns)
