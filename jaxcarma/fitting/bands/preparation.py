@@ -198,10 +198,10 @@ def prepare(
     return Prepared(series, terms, resolved, each, observations, extent, signal)
 
 
-def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bool) -> str:
+def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, settings: Settings) -> str:
     """The reason that this model cannot be fitted; empty if it can."""
     series, observations = prepared.series, prepared.observations
-    needed = 2 * (sum(order) + noise + 2) + 1
+    needed = run.fewest_values(order, settings)
     if coupling == "correlated":
         if (states := len(series) * order[0]) > MOST_STATES:
             return (
@@ -219,7 +219,7 @@ def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bo
         return f"The bands are too short for CARMA{order}, which needs {needed} values."
     times, band = (x[observations.yerr == 0] for x in (observations.times, observations.band))
     tied = (np.diff(times) < 1e-7) & (np.diff(band) != 0)
-    if noise or not tied.any():
+    if settings.noise or not tied.any():
         return ""
     labels = [series.labels[k] for k in band[tied.argmax() :][:2]]
     return (
@@ -232,7 +232,7 @@ def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bo
 def space_for(
     prepared: Prepared, order: tuple[int, int], coupling: str, settings: Settings
 ) -> BandSpace:
-    if reason := why_not(prepared, order, coupling, settings.noise):
+    if reason := why_not(prepared, order, coupling, settings):
         raise InputError(reason)
     prior = coefficient_priors.without(settings.prior, coefficient_priors.INTEGRATED)
     space = band_space(prepared.extent, order, coupling, settings.noise, prior)

@@ -30,7 +30,7 @@ def candidates(prepared: Prepared, settings: Settings) -> list[tuple[tuple[int, 
     orders = every if settings.order == "auto" else [settings.order]
     couplings = list(COUPLINGS) if settings.coupling == "auto" else [settings.coupling or "shared"]
     pairs = [(order, coupling) for coupling in couplings for order in orders]
-    reasons = [preparation.why_not(prepared, *pair, settings.noise) for pair in pairs]
+    reasons = [preparation.why_not(prepared, *pair, settings) for pair in pairs]
     if all(reasons):
         raise InputError(reasons[0])
     return [pair for pair, reason in zip(pairs, reasons, strict=True) if not reason]

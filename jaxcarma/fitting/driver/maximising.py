@@ -24,7 +24,6 @@ _MOST_STEPS, _MOST_STRETCHES = 100, 1024
 _SMALL_GAP, _TOLERANCE, _MAX_LOG_DENSITY_GAP = 5.0, 0.01, 15.0
 """In the log-density."""
 _PARTS = (4096, 32_768)
-_SHORTEST_GROUP, _MOST_GROUPS, _FEWEST_GROUPS = 128, 4096, 20
 _MOST_EXPANSIONS = 3
 
 
@@ -112,11 +111,6 @@ class Optimum(NamedTuple):
     group: int
     expansions: Taylor | None
     """About that point, of each ``group`` rows in turn."""
-
-
-def group_length(n: int) -> int:
-    length = max(_SHORTEST_GROUP, 32 * math.ceil(n / (32 * _MOST_GROUPS)))
-    return min(length, max(n // _FEWEST_GROUPS, 1))
 
 
 def optimum_near(sweep: Sweep, rough: Mode, group: int) -> Steps[Optimum]:

@@ -12,7 +12,7 @@ from jaxcarma.fitting import modes
 from jaxcarma.fitting.driver import bias, maximising, starts
 from jaxcarma.fitting.driver.maximising import Optimum
 from jaxcarma.fitting.driver.sweeps import Sweep
-from jaxcarma.fitting.methods import accuracy, sizing
+from jaxcarma.fitting.methods import accuracy, kalman_subsampled, sizing
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.mixture import rules
 from jaxcarma.runtime.keys import Key
@@ -22,6 +22,7 @@ from jaxcarma.sampling.newton import Mode, distinct
 
 _SHORTEST_OVERLAP, _MARGIN = 32, 4
 _FEWEST_BLOCKS = 10
+_SHORTEST_GROUP, _FEWEST_GROUPS = 128, 20
 _MOST_UPDATES = {True: 50_000_000, False: 4_000_000}
 """In one pass of a refined filter: if the chains are likely to subsample it, and if not."""
 SURE = 3.0
@@ -45,11 +46,15 @@ def overlap_error(sweep: Sweep, length: int, overlap: int, positions: np.ndarray
     return accuracy.spread_of_error((yield from shorter.log_densities(positions)), reference)
 
 
+def _group_length(n: int, overlap: int) -> int:
+    return max(kalman_subsampled.block_length(n, _SHORTEST_GROUP, _FEWEST_GROUPS), overlap)
+
+
 def _least_overlap(sweep: Sweep, mode: Mode, rng: np.random.Generator) -> Steps[int | None]:
     steps = sizing.test_points([mode], rng)[-2:] / 2
     positions, overlap = mode.position + np.concatenate([steps, -steps]), _SHORTEST_OVERLAP
     while overlap <= sweep.n // _FEWEST_BLOCKS:
-        length = max(maximising.group_length(sweep.n), overlap)
+        length = _group_length(sweep.n, overlap)
         if (yield from overlap_error(sweep, length, overlap, positions)) <= accuracy.TOLERANCE / 2:
             return overlap
         overlap *= 2
@@ -80,7 +85,7 @@ def first_guesses(gaussian: starts.Gaussian, settings: Settings, key: Key) -> St
 def at_modes(sweep: Sweep, positions: np.ndarray, settings: Settings, key: Key) -> Steps[Found]:
     cut = settings.method == "kalman-subsample"
     sweep, rough, overlap = yield from rough_modes(sweep, positions, cut, key)
-    group = max(maximising.group_length(sweep.n), overlap or 0)
+    group = _group_length(sweep.n, overlap or 0)
     group = math.ceil(sweep.n / settings.groups) if settings.groups else group
     optima = []
     for mode in modes.worth_sampling(rough):

@@ -68,11 +68,16 @@ def _at_once() -> int:
     return 1024 if backend.tuning().parallel else 64
 
 
+def block_length(n: int, shortest: int, fewest_blocks: int) -> int:
+    """For ``n`` values. It is below ``shortest`` only if there would be too few blocks."""
+    length = max(shortest, 32 * math.ceil(n / (32 * _MOST_GROUPS)))
+    return min(length, max(n // fewest_blocks, 1))
+
+
 def _terms(observations: Observations, space: Any, settings: Settings, overlap: int) -> BlockTerms:
     n = len(observations.values)
     if settings.groups is None:
-        length = max(_SHORTEST_BLOCK, overlap, 32 * math.ceil(n / (32 * _MOST_GROUPS)))
-        length = min(length, max(n // _FEWEST_GROUPS, 1))
+        length = block_length(n, max(_SHORTEST_BLOCK, overlap), _FEWEST_GROUPS)
     else:
         length = math.ceil(n / whole_number("groups", settings.groups, 2, n))
     return observations.blocks(subsampled.ModelOf(space), length, overlap)
