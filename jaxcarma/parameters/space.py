@@ -7,7 +7,7 @@ leading axes.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -19,21 +19,11 @@ Named: TypeAlias = Mapping[str, AnyArray]
 """An array for each block: its parameter, or its coordinates."""
 
 
-class Block(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def size(self) -> int:
-        """The number of its coordinates."""
-
-    def constrain(self, x: Float[AnyArray, "*batch size"], earlier: Named) -> AnyArray:
-        """The parameter. It may depend on those of the earlier blocks."""
-
-
 @pytree
 class Space:
     blocks: tuple[Any, ...]
+    """Each has a ``name``, a ``size`` in coordinates, and ``constrain(x, earlier)``, which gives
+    its parameter from its coordinates and the earlier blocks' parameters."""
 
     @property
     def size(self) -> int:

@@ -84,7 +84,7 @@ def find_modes(
             "with the default prior, try a lower order, or noise=True."
         )
     used = tuple(line for _, line in distinct_lines(prepared, whole.target))
-    target = dataclasses.replace(whole.target, lines=used if len(every) == 2 else every)
+    target = dataclasses.replace(whole.target, lines=used)
     return modes.Found(target, modes.worth_sampling([mode for mode, _ in known]))
 
 
