@@ -31,7 +31,7 @@ _SPARSEST = 64
 _WINDOW_PEAK = (0.3, 0.997)
 """Below, the sampling has no period. Above, it is so regular that aliases cannot be told apart."""
 _MOST_TIMES, _MOST_VALUES = 300, 100_000
-_PEAKS, _GRID, _CLIMBED, _ROUNDS = 24, 160, 6, 3
+_PEAKS, _GRID, _REFINED, _ROUNDS = 24, 160, 6, 3
 _WORTH_A_WIDER_PRIOR = 0.01
 
 
@@ -41,11 +41,11 @@ def sampling_frequency(times: np.ndarray) -> float | None:
     times = times[uneven.densest(times, 8 * _MOST_TIMES)][:_MOST_TIMES]
     # Several values in each night shorten the median gap, and the period is then many gaps long.
     window = uneven.at_times(times, np.ones(len(times)), 2 * math.pi * _SPARSEST, 2)
-    height = np.abs(window.sums) / math.sqrt(len(times))
-    chance = math.sqrt((math.log(len(height)) + 5) / len(times))
+    amplitude = np.abs(window.sums) / math.sqrt(len(times))
+    chance = math.sqrt((math.log(len(amplitude)) + 5) / len(times))
     # A peak at a low frequency, such as that of the seasons, has no alias beyond the usual reach.
-    height[window.omega * CYCLES_RESOLVED < math.pi] = 0
-    peak = int(np.argmax(height >= 0.9 * height.max()))
+    amplitude[window.omega * CYCLES_RESOLVED < math.pi] = 0
+    peak = int(np.argmax(amplitude >= 0.9 * amplitude.max()))
     near = window.omega[peak] + window.omega[1] * np.linspace(-1, 3, 65)
     exact = np.abs(np.exp(1j * near[:, None] * times).mean(axis=1))
     if not max(_WINDOW_PEAK[0], chance) < exact.max() < _WINDOW_PEAK[1]:
@@ -60,8 +60,8 @@ def resonance(space: CarmaSpace, positions: np.ndarray) -> np.ndarray:
     return np.take_along_axis(roots, sharpest[..., None], -1)[..., 0]
 
 
-def _peaks(observations: Observations, values: np.ndarray, reach: float) -> np.ndarray:
-    """The highest of the Lomb-Scargle periodogram, as far as its simplest form tells."""
+def _periodogram_peaks(observations: Observations, values: np.ndarray, reach: float) -> np.ndarray:
+    """The frequencies of the highest peaks in the classical periodogram at these times."""
     used = np.flatnonzero(informative(observations.values, observations.yerr))[:_MOST_VALUES]
     times = used * 1.0 if observations.times is None else observations.times[used]
     transform = uneven.at_times(times, values[used] - values[used].mean(), reach, 4)
@@ -80,12 +80,12 @@ def _best_apart(
         widths = np.minimum(-roots[kept].real, -roots[k].real) * 2 + 2 * math.pi / span
         if (np.abs(roots[kept].imag - roots[k].imag) > widths).all():
             kept = np.append(kept, k)
-        if len(kept) == _CLIMBED:
+        if len(kept) == _REFINED:
             break
     return positions[kept]
 
 
-def _climb(
+def _find_resonances(
     search: Search,
     target: Target,
     known: list[Mode],
@@ -103,11 +103,13 @@ def _climb(
         roots = roots[(roots.imag > 0) & (roots.imag < reach)]
         positions = starts.with_resonances(space, origin, roots, variance, rng)
         best = yield from _best_apart(target, roots, positions, span)
-        climb = functools.partial(log_densities, target)
-        return (yield from newton.refine(climb, best, _CLIMBED, found)) if len(best) else found
+        evaluate = functools.partial(log_densities, target)
+        return (yield from newton.refine(evaluate, best, _REFINED, found)) if len(best) else found
 
     errors = yield from innovations.residuals(observations, space.model(known[0].position))
-    peaks = np.append(*(_peaks(observations, x, reach) for x in (observations.values, errors)))
+    peaks = np.append(
+        *(_periodogram_peaks(observations, x, reach) for x in (observations.values, errors))
+    )
     roots = (1j * peaks[:, None] - np.geomspace(1 / span, reach / 200, 4)).ravel()
     if sampling is not None:
         # A broad resonance makes no single high peak in a periodogram.
@@ -140,12 +142,12 @@ def extended(
     sampling = 2 * math.pi if times is None else sampling_frequency(times)
     usual = math.exp(space["alpha"].fastest)
     if sampling is None or search.settings.min_period or CYCLES_RESOLVED * sampling <= usual:
-        return target, (yield from _climb(search, target, known, sampling, rng))
+        return target, (yield from _find_resonances(search, target, known, sampling, rng))
     wide = dataclasses.replace(target, space=space.reaching(CYCLES_RESOLVED * sampling))
     positions = np.array([mode.position for mode in known])
-    heights = yield from log_densities(wide, positions)
-    moved = [mode._replace(log_density=x) for mode, x in zip(known, heights, strict=True)]
-    found = yield from _climb(
+    log_density = yield from log_densities(wide, positions)
+    moved = [mode._replace(log_density=x) for mode, x in zip(known, log_density, strict=True)]
+    found = yield from _find_resonances(
         search, wide, sorted(moved, key=lambda mode: -mode.log_density), sampling, rng
     )
     roots = resonance(space, positions := np.array([mode.position for mode in found]))
@@ -153,5 +155,5 @@ def extended(
     masses = np.exp((logs := np.array([mode.log_mass for mode in found])) - logs.max())
     if masses[beyond].sum() > _WORTH_A_WIDER_PRIOR * masses.sum():
         return wide, found
-    climb = functools.partial(log_densities, target)
-    return target, (yield from newton.refine(climb, positions, 4, known))
+    evaluate = functools.partial(log_densities, target)
+    return target, (yield from newton.refine(evaluate, positions, 4, known))

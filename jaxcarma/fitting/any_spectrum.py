@@ -39,8 +39,8 @@ def plan(search: Search, tolerance: float, key: Key) -> Steps[Plan]:
         return Target(space, frequency_sum.on_bins(fourier, Truncated(1.0, K), edges, bins.SIZE))
 
     K, starts = _SEARCH_K if settings.K is None else settings.K, space.join(search.basins)
-    heights = (yield from maximise(binned(K), starts, 1)).log_density
-    starts = starts[np.argsort(-heights)[: 2 * BATCH]]
+    log_density = (yield from maximise(binned(K), starts, 1)).log_density
+    starts = starts[np.argsort(-log_density)[: 2 * BATCH]]
     optima = yield from maximise(binned(K), starts, 60 + 30 * space.size)
     if not np.isfinite(optima.log_density).any():
         raise InputError(

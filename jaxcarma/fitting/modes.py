@@ -137,8 +137,8 @@ def on_quadrature(
         modes = yield from refine(target, positions, 6)
         modes, findings = principal(space, modes, _stops_at_nyquist(space))
         target = near(reached := positions_of(modes))
-        heights = yield from log_densities(target, reached)
-        if np.abs(heights - [m.log_density for m in modes]).max() < 0.01:
+        log_density = yield from log_densities(target, reached)
+        if np.abs(log_density - [m.log_density for m in modes]).max() < 0.01:
             break
         positions = np.concatenate([reached, positions])
         target = near(positions)
@@ -150,9 +150,9 @@ def _at_best_scale(
 ) -> Steps[np.ndarray]:
     """Along the log of the scale, the log-density is -(n s + Q e^-s) / 2: two values give Q."""
     candidates = candidates[np.isfinite(candidates).all(axis=1)]
-    heights = yield from log_densities(target, np.concatenate([candidates + scale, candidates]))
+    log_density = yield from log_densities(target, np.concatenate([candidates + scale, candidates]))
     with np.errstate(all="ignore"):
-        rise = heights[: len(candidates)] - heights[len(candidates) :]
+        rise = log_density[: len(candidates)] - log_density[len(candidates) :]
         ratio = np.nan_to_num((2 * rise / n + 1) / (1 - 1 / math.e), nan=1.0, posinf=1.0)
     return candidates + np.log(np.maximum(ratio, 0.01))[:, None] * scale
 

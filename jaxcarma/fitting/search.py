@@ -131,7 +131,7 @@ def find_basins(
         candidates = np.concatenate([starts.hops(space, band, x, rng, tried // 2) for x in origins])
         record = best.log_density[0]
         chosen = yield from _promising(space, likelihood, candidates, rng)
-        # Aliases are few, and may fit far better after a climb than before it, so all are tried.
+        # Aliases are few, and may fit far better once maximised than before, so all are tried.
         if len(aliases := starts.aliases(space, best.position[0])):
             aliases = yield from _promising(space, likelihood, aliases, rng)
             chosen = np.concatenate([aliases, chosen])[:BATCH]

@@ -134,8 +134,12 @@ def _expectation_maximisation(
             break
         precisions = np.linalg.inv(covariances)
         slopes = (precisions * means[:, None]).sum(axis=2)
-        heights = np.log(sizes) - (np.linalg.slogdet(covariances)[1] + (slopes * means).sum(1)) / 2
-        logs = np.hstack([heights[:, None], slopes, precisions.reshape(-1, d * d) / -2]) @ monomials
+        intercepts = (
+            np.log(sizes) - (np.linalg.slogdet(covariances)[1] + (slopes * means).sum(1)) / 2
+        )
+        logs = (
+            np.hstack([intercepts[:, None], slopes, precisions.reshape(-1, d * d) / -2]) @ monomials
+        )
     return sizes, means, covariances
 
 

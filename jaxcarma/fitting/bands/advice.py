@@ -12,7 +12,7 @@ from jaxcarma.data.bands import of_each_band
 from jaxcarma.data.remarks import listed, quoted
 from jaxcarma.errors import Finding
 from jaxcarma.fitting import advice
-from jaxcarma.fitting.bands.climbing import MOST_SCAN_STEPS
+from jaxcarma.fitting.bands.maximising import MOST_SCAN_STEPS
 from jaxcarma.fitting.bands.preparation import Prepared
 from jaxcarma.fitting.plan import Sample
 from jaxcarma.parameters.bands import BandSpace
@@ -36,16 +36,17 @@ _COMPARED, _NEAR_ONE, _FAR_FROM_ONE = 48, 0.98, 0.96
 _LARGEST_ROUNDING = 1e-3
 
 
-def _peaks(draws: np.ndarray) -> list[np.ndarray]:
+def _split_at_valleys(draws: np.ndarray) -> list[np.ndarray]:
     """The draws under each peak that a deep valley sets apart, the heaviest first."""
     counts, edges = np.histogram(draws, _BINS)
-    heights = np.convolve(counts, [1, 2, 3, 2, 1], "same")
+    smoothed = np.convolve(counts, [1, 2, 3, 2, 1], "same")
     tops: list[int] = []
-    for k in np.argsort(-heights).tolist():
-        valley = max((heights[min(k, j) : max(k, j) + 1].min() for j in tops), default=0)
-        tops += [k] * bool(valley < _VALLEY * heights[k])
+    for k in np.argsort(-smoothed).tolist():
+        valley = max((smoothed[min(k, j) : max(k, j) + 1].min() for j in tops), default=0)
+        if valley < _VALLEY * smoothed[k]:
+            tops.append(k)
     tops.sort()
-    cuts = [edges[a + heights[a:b].argmin()] for a, b in zip(tops, tops[1:], strict=False)]
+    cuts = [edges[a + smoothed[a:b].argmin()] for a, b in zip(tops, tops[1:], strict=False)]
     which = np.searchsorted(cuts, draws)
     parts = [draws[which == k] for k in range(len(tops))]
     return sorted((x for x in parts if len(x) >= _LEAST_PEAK * len(draws)), key=len, reverse=True)
@@ -71,7 +72,7 @@ def _on_one_lag(
         return [
             finding("lag_beyond_range", band=label, lag=lag, duration=own.duration(lag), gain=gain)
         ]
-    if len(peaks := _peaks(draws)) > 1:
+    if len(peaks := _split_at_valleys(draws)) > 1:
         middles = [float(np.median(x)) for x in peaks]
         weights, words = [len(x) / len(draws) for x in peaks], list(map(own.duration, middles))
         findings.append(

@@ -13,9 +13,9 @@ import numpy as np
 from jaxcarma.errors import InputError
 from jaxcarma.fitting import modes
 from jaxcarma.fitting.bands import starts
-from jaxcarma.fitting.bands.climbing import (
-    WORTH_CLIMBING,
-    Climber,
+from jaxcarma.fitting.bands.maximising import (
+    MAX_LOG_DENSITY_GAP,
+    Maximiser,
     Start,
     distinct_lines,
     free_of,
@@ -33,7 +33,7 @@ from jaxcarma.sampling.target import Target, log_densities
 _PART, _FEWEST_IN_PART = 4096, 100
 
 
-def _part(prepared: Prepared) -> BandObservations | None:
+def _representative_part(prepared: Prepared) -> BandObservations | None:
     """A stretch of a long series that holds enough of every band, and of every lag."""
     observations, lags, size = prepared.observations, prepared.extent.lags, _PART
     needed = np.minimum(np.bincount(observations.band), _FEWEST_IN_PART)
@@ -57,27 +57,29 @@ def find_modes(
     own, space = yield from starts.alone(prepared, space, settings, key.child("alone"))
     every, rng = lines_of(prepared, space), key.generator()
 
-    def search_of(observations: BandObservations) -> Climber:
-        return Climber(
+    def search_of(observations: BandObservations) -> Maximiser:
+        return Maximiser(
             prepared, observations, Target(space, observations.gaussian, None, every), rng
         )
 
-    whole, part = search_of(prepared.observations), _part(prepared)
+    whole, part = search_of(prepared.observations), _representative_part(prepared)
     known = yield from (whole if part is None else search_of(part)).run(own)
     if part is not None and known:
-        rivals = [x for x in known if x[0].log_density > known[0][0].log_density - WORTH_CLIMBING]
+        rivals = [
+            x for x in known if x[0].log_density > known[0][0].log_density - MAX_LOG_DENSITY_GAP
+        ]
         free, share = np.ix_(*[free_of(space)] * 2), math.sqrt(part.n / prepared.observations.n)
         begun = [Start(mode.position, widths, share * mode.axes[free]) for mode, widths in rivals]
         undecided = yield from search_of(part).other_peaks(*known[0])
-        known = yield from whole.climbed(begun, [], len(begun))
+        known = yield from whole.maximise_each(begun, [], len(begun))
         # Weakly related bands show their lags and signs only in the whole series.
         known = (yield from whole.improved(known)) if undecided else known
-        # A basin that only the whole series shows is among a band's own.
+        # The part can miss a basin, so the roots from each band's own fit are tried on the whole.
         for b, roots in own.items() if known else ():
             (mode, widths), slot = known[0], 0 if space.shared else b
             others = starts.with_roots(space, mode.position, [slot], roots[:4])
             if len(others) and (yield from whole.evaluate(others)).max() > mode.log_density:
-                known = yield from whole.climbed([Start(x, widths) for x in others], known, 1)
+                known = yield from whole.maximise_each([Start(x, widths) for x in others], known, 1)
     if not known:
         raise InputError(
             "The posterior density was zero at every starting point. Check the prior's support; "
@@ -102,7 +104,7 @@ def beyond_the_range(
         space, blocks=tuple(wider if x is block else x for x in space.blocks)
     )
     origin = np.where(free_of(space), best := found.modes[0].position, best / 2 + 0.25)
-    likelihood = (_part(prepared) or prepared.observations).gaussian
+    likelihood = (_representative_part(prepared) or prepared.observations).gaussian
     target = Target(wide, likelihood, None, every := lines_of(prepared, wide))
     evaluate, rng, each = functools.partial(log_densities, target), key.generator(), {}
     for b in set(range(len(every))) - {prepared.extent.reference}:
@@ -117,11 +119,11 @@ def maximum(prepared: Prepared, found: modes.Found, key: Key) -> Steps[float]:
     space, observations = found.target.space.flat(), prepared.observations  # type: ignore[attr-defined]
     likelihood = dataclasses.replace(observations.gaussian, profiled=1.0)
     target = Target(space, likelihood, None, lines_of(prepared, space))
-    search, moves = Climber(prepared, observations, target, key.generator(), 0.002), space.lags()
+    search, moves = Maximiser(prepared, observations, target, key.generator(), 0.002), space.lags()
     begun = [
         Start(mode.position, np.linalg.norm(moves @ mode.axes, axis=1) / moves.sum(axis=1).clip(1))
         for mode in found.modes
     ]
-    known = yield from search.climbed(begun, [], 3)
+    known = yield from search.maximise_each(begun, [], 3)
     scales = prepared.extent.units.scale[observations.band]
     return (known[0][0].log_density if known else -math.inf) - float(np.log(scales).sum())

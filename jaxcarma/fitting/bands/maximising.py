@@ -26,10 +26,11 @@ from jaxcarma.sampling.newton import Mode
 from jaxcarma.sampling.target import Target, log_densities
 
 _FEWEST_SCAN_STEPS, MOST_SCAN_STEPS = 128, 8192
-WORTH_CLIMBING, _FAR_BELOW = 12.0, 40.0
-"""In the log-density: a peak that is always climbed, and one that never is."""
-_CLIMBS = 4000
-"""The budget of climbs in a round, times the square of the number of parameters."""
+MAX_LOG_DENSITY_GAP, _MAX_GAP_OF_THE_HIGHEST = 12.0, 40.0
+"""Gaps below the best log-density. Any peak within the first is a candidate for an ascent; a
+scan's four highest peaks are candidates within the second."""
+_ASCENTS = 4000
+"""The budget of ascents in a round, times the square of the number of parameters."""
 
 
 class Start(NamedTuple):
@@ -74,27 +75,27 @@ def _ascend(target: Target, start: Start, free: np.ndarray, best: float) -> Step
     """In the free coordinates, and the mode's axes are of those alone. None if it cannot come
     near the log-density ``best``."""
 
-    def whole(x: np.ndarray) -> np.ndarray:
+    def with_fixed(x: np.ndarray) -> np.ndarray:
         positions = np.tile(start.position, (len(x), 1))
         positions[:, free] = x
         return positions
 
     def evaluate(x: np.ndarray) -> Steps[np.ndarray]:
-        return log_densities(target, whole(x))
+        return log_densities(target, with_fixed(x))
 
     mode, here = None, start.position[free]
     if start.axes is not None:
         mode = yield from newton.follow(evaluate, Mode(here, 0.0, start.axes))
     if mode is None:
-        # A rival that no ascent can join lets a hopeless one stop early.
+        # A dummy mode, too distant to reach, stops the ascent early if it stays far below `best`.
         far = Mode(here + 1e6, best, np.eye(len(here)))
         found = yield from newton.refine(evaluate, here[None], 1, [far] * math.isfinite(best))
         mode = next((one for one in found if one is not far), None)
-    return None if mode is None else mode._replace(position=whole(mode.position[None])[0])
+    return None if mode is None else mode._replace(position=with_fixed(mode.position[None])[0])
 
 
 @dataclasses.dataclass(frozen=True)
-class Climber:
+class Maximiser:
     prepared: Prepared
     observations: BandObservations
     target: Target
@@ -108,8 +109,8 @@ class Climber:
 
     @property
     def most(self) -> int:
-        """The climbs in a round."""
-        return int(np.clip(_CLIMBS // self.space.size**2, 2, 8))
+        """The ascents in a round."""
+        return int(np.clip(_ASCENTS // self.space.size**2, 2, 8))
 
     def evaluate(self, positions: np.ndarray) -> Steps[np.ndarray]:
         return log_densities(self.target, positions)
@@ -132,7 +133,7 @@ class Climber:
 
     def _along_lags(self, start: Start) -> Steps[tuple[Start, float]]:
         """To the top of the peak that each lag is on."""
-        position, widths, height = start.position, start.widths.copy(), -math.inf
+        position, widths, log_density = start.position, start.widths.copy(), -math.inf
         for b, line in distinct_lines(self.prepared, self.target):
             side, here = divmod(float(line.point_of(position)), 1)
             points = np.append(here + widths[b] * np.linspace(-3, 3, 14), here)
@@ -143,8 +144,8 @@ class Climber:
             if peaks := profile.peaks():
                 best = max(peaks, key=lambda peak: peak.log_density)
                 position = line.position_at(np.array(best.point), position)
-                widths[b], height = best.sd, best.log_density
-        return start._replace(position=position, widths=widths), height
+                widths[b], log_density = best.sd, best.log_density
+        return start._replace(position=position, widths=widths), log_density
 
     def _with_lag_axes(self, mode: Mode, widths: np.ndarray, free: np.ndarray) -> Mode:
         axes = np.zeros((len(free), len(free)))
@@ -155,7 +156,7 @@ class Climber:
             axes[np.ix_(~free, ~free)] = np.linalg.cholesky(moves.T @ moves)
         return mode._replace(axes=axes)
 
-    def climb(self, start: Start, best: float) -> Steps[tuple[Mode, np.ndarray] | None]:
+    def maximise(self, start: Start, best: float) -> Steps[tuple[Mode, np.ndarray] | None]:
         """``best`` is the highest log-density so far."""
         free = free_of(self.space)
         for _ in range(4):
@@ -164,22 +165,25 @@ class Climber:
             mode = reached
             if free.all():
                 break
-            start, height = yield from self._along_lags(
+            start, log_density = yield from self._along_lags(
                 Start(mode.position, start.widths, mode.axes)
             )
-            gain, mode = height - mode.log_density, Mode(start.position, height, mode.axes)
+            gain, mode = (
+                log_density - mode.log_density,
+                Mode(start.position, log_density, mode.axes),
+            )
             if gain < self.resolution / 10:
                 break
         return self._with_lag_axes(mode, start.widths, free), start.widths
 
-    def climbed(self, begun: list[Start], known: list, most: int) -> Steps[list]:
+    def maximise_each(self, begun: list[Start], known: list, most: int) -> Steps[list]:
         """Distinct modes with their widths, highest first."""
-        heights = yield from self.evaluate(np.array([start.position for start in begun]))
-        for k in np.argsort(-heights)[:most]:
+        logs = yield from self.evaluate(np.array([start.position for start in begun]))
+        for k in np.argsort(-logs)[:most]:
             best = known[0][0].log_density if known else -math.inf
             if any(mode.distance(begun[k].position) < 1 for mode, _ in known):
                 continue
-            if np.isfinite(heights[k]) and (new := (yield from self.climb(begun[k], best))):
+            if np.isfinite(logs[k]) and (new := (yield from self.maximise(begun[k], best))):
                 ranked, known = sorted([*known, new], key=lambda x: -x[0].log_density), []
                 for one in ranked:
                     known += [one] * all(x.distance(one[0].position) > 2 for x, _ in known)
@@ -192,7 +196,7 @@ class Climber:
             profile = yield from lines.scan(self.evaluate, line, mode.position, self.rng)
             for rank, peak in enumerate(profile.peaks()):
                 position = line.position_at(np.array(peak.point), mode.position)
-                allowed = _FAR_BELOW if rank < 4 else WORTH_CLIMBING
+                allowed = _MAX_GAP_OF_THE_HIGHEST if rank < 4 else MAX_LOG_DENSITY_GAP
                 if peak.log_density > mode.log_density - allowed and mode.distance(position) > 2:
                     own = np.where(np.arange(len(widths)) == b, peak.sd, widths)
                     found.append(Start(position, own))
@@ -216,8 +220,8 @@ class Climber:
         )
         if space.given:
             random = np.concatenate([random, space.into_support(random, self.rng)])
-        heights = yield from log_densities(self.on_bands([lead]), random)
-        best = random[np.argsort(-heights)[: min(space.order[0], 3)]]
+        logs = yield from log_densities(self.on_bands([lead]), random)
+        best = random[np.argsort(-logs)[: min(space.order[0], 3)]]
         fitted = [starts.with_roots(space, best[0], slots, roots[:4]) for roots in own.values()]
         if own and not space.shared:
             each = best[0]
@@ -230,7 +234,7 @@ class Climber:
         begun = []
         for position in (yield from self.first_positions(own)):
             begun.append((yield from self.placed(position)))
-        known = yield from self.climbed(begun, [], self.most)
+        known = yield from self.maximise_each(begun, [], self.most)
         return (yield from self.improved(known, own if self.space.order[0] > 1 else None))
 
     def improved(self, known: list, own: dict[int, starts.Roots] | None = None) -> Steps[list]:
@@ -238,11 +242,11 @@ class Climber:
         for _ in range(4 if known else 0):
             mode, widths = known[0]
             if others := (yield from self.other_peaks(mode, widths)):
-                known = yield from self.climbed(others, known, self.most)
+                known = yield from self.maximise_each(others, known, self.most)
             if own is not None:
                 best, widths = known[0]
                 others = [Start(x, widths) for x in self.other_roots(best.position, own)]
-                known = yield from self.climbed(others, known, self.most)
+                known = yield from self.maximise_each(others, known, self.most)
             if known[0][0].log_density < mode.log_density + 0.1:
                 break
         return known
