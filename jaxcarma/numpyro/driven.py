@@ -76,8 +76,10 @@ def sample(model: Model, design: Design, seeds: Array, n: int, tuning: Any) -> A
         response, identity = response[:, 0], jnp.eye(len(row))[..., None]
         rest = older + recent * (square[:, :, 0] - nodes.outer(response, response))
         normals = jax.random.normal(keys[0], response.shape)
-        shocks = response * _increments(model.others, recent, keys[1]) + correlate(rest, normals)
-        states = propagate(F - identity, shocks.at[:, 0].set(normals[:, 0]), tuning.parallel)
+        process_noise = response * _increments(model.others, recent, keys[1]) + correlate(
+            rest, normals
+        )
+        states = propagate(F - identity, process_noise.at[:, 0].set(normals[:, 0]), tuning.parallel)
         yerr = 0.0 if design.yerr is None else design.yerr
         y = process.mean + row @ states[:, _CELLS_OF_THE_PAST::_CELLS]
         y += jnp.sqrt(process.noise + yerr**2) * jax.random.normal(keys[2], (n,))

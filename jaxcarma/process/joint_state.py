@@ -65,8 +65,8 @@ def _states(state: JointState, gaps: Array, normals: Array, parallel: bool) -> A
     size, stationary = len(state.rates), state.stationary
     if stationary is None:
         change, covariance = state_space.transition(state.rates, gaps)
-        shocks = paths.correlate(covariance, normals).at[:, 0].set(normals[:, 0])
-        return paths.propagate(change, shocks, parallel)
+        process_noise = paths.correlate(covariance, normals).at[:, 0].set(normals[:, 0])
+        return paths.propagate(change, process_noise, parallel)
     each = jax.vmap(state_space.transition, (1, None), 1)
     blocks = each(state.rates.reshape(-1, len(state.rows)), gaps).change
     change = blocks[:, :, :, None] * np.eye(len(state.rows))[:, None, :, None]
@@ -74,8 +74,8 @@ def _states(state: JointState, gaps: Array, normals: Array, parallel: bool) -> A
     # P - F P F', without subtracting P from itself.
     moved = multiply(change, stationary[..., None])
     covariance = -(moved + moved.swapaxes(0, 1) + multiply(moved, change.swapaxes(0, 1)))
-    shocks = paths.correlate(covariance.at[..., 0].set(stationary), normals)
-    return paths.propagate(change, shocks, parallel)
+    process_noise = paths.correlate(covariance.at[..., 0].set(stationary), normals)
+    return paths.propagate(change, process_noise, parallel)
 
 
 def gaussian_values(

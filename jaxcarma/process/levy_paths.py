@@ -43,14 +43,14 @@ def _impulse_responses(rates: Array, ages: Array) -> Array:
 
 
 @sequential_program
-def _propagate(change: Array, state: Array, shocks: Array) -> Array:
-    """``change`` is one matrix, or one for each shock."""
+def _propagate(change: Array, state: Array, process_noise: Array) -> Array:
+    """``change`` is one matrix, or one for each step."""
 
     def step(x: Array, entry: tuple) -> tuple[Array, Array]:
         own = change if entry[0] is None else entry[0]
         return (x + (own * x).sum(axis=1) + entry[1],) * 2
 
-    return lax.scan(step, state, (change if change.ndim == 3 else None, shocks))[1]
+    return lax.scan(step, state, (change if change.ndim == 3 else None, process_noise))[1]
 
 
 def _in_pieces(array: np.ndarray) -> list[np.ndarray]:
@@ -71,7 +71,7 @@ def _cells_wanted(rates: np.ndarray, step: Any) -> Any:
     return _CELLS_PER_RADIAN * 2 * rates.max() * step
 
 
-def _grid_shocks(driver: GridDriver, rates: np.ndarray, step: float) -> tuple[int, Any]:
+def _grid_noise(driver: GridDriver, rates: np.ndarray, step: float) -> tuple[int, Any]:
     """Each cell's increment is spread evenly over it. The variance that this smoothing loses, a
     share of about (fastest root x cell)^2 / 12, is added as Gaussian noise: so the second moments
     are exact for every driver, and one cell is exact for Brownian motion."""
@@ -86,34 +86,36 @@ def _grid_shocks(driver: GridDriver, rates: np.ndarray, step: float) -> tuple[in
 
     def draw(rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         increments = driver.increments(rng, step / cells, (n, cells))
-        shocks = increments @ weights + rng.standard_normal((n, len(rates))) @ rest.T
-        return shocks, increments.sum(axis=1)
+        process_noise = increments @ weights + rng.standard_normal((n, len(rates))) @ rest.T
+        return process_noise, increments.sum(axis=1)
 
     return cells, draw
 
 
 def _jumps(driver: JumpDriver, rates: np.ndarray, gaps: np.ndarray, rng: Any) -> tuple:
     """What the jumps in each gap add to the state, and to the driver."""
-    shocks, increments = np.zeros((len(gaps), len(rates))), np.zeros(len(gaps))
+    process_noise, increments = np.zeros((len(gaps), len(rates))), np.zeros(len(gaps))
     ends = np.cumsum(rng.poisson(driver.rate * gaps))
     for first in range(0, ends[-1], _ROWS):
         rows = np.searchsorted(ends, np.arange(first, min(first + _ROWS, ends[-1])), side="right")
         sizes, ages = driver.jumps(rng, len(rows)), gaps[rows] * rng.random(len(rows))
         responses = _impulse_responses(rates, _in_pieces(ages)[0])[: len(rows)]
-        np.add.at(shocks, rows, sizes[:, None] * responses)
+        np.add.at(process_noise, rows, sizes[:, None] * responses)
         np.add.at(increments, rows, sizes)
-    return shocks, increments
+    return process_noise, increments
 
 
-def _jump_shocks(driver: JumpDriver, rates: np.ndarray, step: float) -> tuple[int, Any]:
+def _jump_noise(driver: JumpDriver, rates: np.ndarray, step: float) -> tuple[int, Any]:
     sliding = driver.drift * _move(rates, step).response
-    brownian = _grid_shocks(Brownian(), rates, step)[1]
+    brownian = _grid_noise(Brownian(), rates, step)[1]
 
     def draw(rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        shocks, increments = _jumps(driver, rates, np.full(n, step), rng)
+        process_noise, increments = _jumps(driver, rates, np.full(n, step), rng)
         more = brownian(rng, n) if driver.diffusion else (0.0, 0.0)
         sd = math.sqrt(driver.diffusion)
-        return shocks + sliding + sd * more[0], increments + driver.drift * step + sd * more[1]
+        return process_noise + sliding + sd * more[0], increments + driver.drift * step + sd * more[
+            1
+        ]
 
     return 1, draw
 
@@ -121,16 +123,16 @@ def _jump_shocks(driver: JumpDriver, rates: np.ndarray, step: float) -> tuple[in
 def run(driver: Driver, rates: np.ndarray, state: np.ndarray, step: float, n: int, rng: Any) -> Any:
     """Yields the states after each of ``n`` steps, and the driver's increments, in pieces."""
     if isinstance(driver, GridDriver):
-        cells, draw = _grid_shocks(driver, rates, step)
+        cells, draw = _grid_noise(driver, rates, step)
     else:
-        cells, draw = _jump_shocks(driver, rates, step)
+        cells, draw = _jump_noise(driver, rates, step)
     change, rows = _move(rates, step).change, _NUMBERS_AT_ONCE // cells
     for first in range(0, n, rows):
-        shocks, increments = draw(rng, min(rows, n - first))
+        process_noise, increments = draw(rng, min(rows, n - first))
         pieces = [state[None]]
-        for piece in _in_pieces(shocks):
+        for piece in _in_pieces(process_noise):
             pieces.append(_propagate(change, pieces[-1][-1], piece))
-        states = np.concatenate(pieces[1:])[: len(shocks)]
+        states = np.concatenate(pieces[1:])[: len(process_noise)]
         state = states[-1]
         yield states, increments
 
@@ -166,12 +168,12 @@ def _increments(driver: GridDriver, rng: Any, steps: np.ndarray) -> np.ndarray:
     return np.array([driver.increments(rng, float(step), (_FEWEST_CELLS,)) for step in steps])
 
 
-def _shocks_over(driver: Driver, rates: np.ndarray, gaps: np.ndarray, rng: Any) -> tuple:
-    """Each gap's change matrix and shock, as in `_grid_shocks` and `_jump_shocks`."""
+def _noise_over(driver: Driver, rates: np.ndarray, gaps: np.ndarray, rng: Any) -> tuple:
+    """Each gap's change matrix and process noise, as in `_grid_noise` and `_jump_noise`."""
     lengths, which = np.unique(gaps, return_inverse=True)
     whole = _moves(rates, lengths)
     if isinstance(driver, JumpDriver):
-        shocks = _jumps(driver, rates, gaps, rng)[0] + driver.drift * whole.response[which]
+        process_noise = _jumps(driver, rates, gaps, rng)[0] + driver.drift * whole.response[which]
         rest = driver.diffusion * whole.covariance
     else:
         steps = np.maximum(lengths / _FEWEST_CELLS, np.finfo(float).tiny ** 0.25)
@@ -180,11 +182,13 @@ def _shocks_over(driver: Driver, rates: np.ndarray, gaps: np.ndarray, rng: Any) 
         while len(kernel) < _FEWEST_CELLS:
             kernel.append(kernel[-1] + np.einsum("gij,gj->gi", cell.change, kernel[-1]))
         weights = np.stack(kernel, axis=2)
-        shocks = np.einsum("gic,gc->gi", weights[which], _increments(driver, rng, steps[which]))
+        process_noise = np.einsum(
+            "gic,gc->gi", weights[which], _increments(driver, rng, steps[which])
+        )
         rest = whole.covariance - weights @ weights.swapaxes(1, 2) * steps[:, None, None]
     roots = _square_root(rest, whole.covariance)[which]
-    return whole.change[which], shocks + np.einsum(
-        "gij,gj->gi", roots, rng.normal(size=shocks.shape)
+    return whole.change[which], process_noise + np.einsum(
+        "gij,gj->gi", roots, rng.normal(size=process_noise.shape)
     )
 
 
@@ -203,8 +207,8 @@ def states_after(
     for first in range(0, int(steps.sum()), _ROWS):
         own = np.arange(first, min(first + _ROWS, ends[-1]))
         rows = np.searchsorted(ends, own, side="right")
-        change, shocks = _shocks_over(driver, rates, gaps[rows] / steps[rows], rng)
-        states = _propagate(_in_pieces(change)[0], state, _in_pieces(shocks)[0])[: len(own)]
+        change, process_noise = _noise_over(driver, rates, gaps[rows] / steps[rows], rng)
+        states = _propagate(_in_pieces(change)[0], state, _in_pieces(process_noise)[0])[: len(own)]
         kept.append(states[own + 1 == ends[rows]])
         state = states[-1]
     return np.concatenate(kept)

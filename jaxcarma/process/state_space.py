@@ -20,12 +20,12 @@ from jaxcarma.runtime.transforms import batch_max, forward_differentiable
 
 
 class Transition(NamedTuple):
-    """X(t + gap) = X(t) + change X(t) + shock. Axes: (state, state, *the gaps' axes)."""
+    """X(t + gap) = X(t) + change X(t) + process noise. Axes: (state, state, *the gaps' axes)."""
 
     change: Array
     """D = e^(A gap) - I, which keeps its digits when the gap is short."""
     covariance: Array
-    """Q, the shock's covariance."""
+    """Q, the covariance of the process noise."""
 
 
 def couplings(alpha: Any) -> Any:

@@ -60,9 +60,9 @@ class Gaussians(NamedTuple):
         """A move that leaves the mixture as it is: within a particle's own component, or afresh."""
         logs = np.where(steps < 1, self.logs(positions), np.log(self.weights)[:, None])
         own = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
-        shocks = np.einsum("pij,pj->pi", self.axes[own], rng.standard_normal(positions.shape))
+        deviations = np.einsum("pij,pj->pi", self.axes[own], rng.standard_normal(positions.shape))
         kept = np.sqrt(1 - steps**2)[:, None] * (positions - self.means[own])
-        return self.means[own] + kept + steps[:, None] * shocks
+        return self.means[own] + kept + steps[:, None] * deviations
 
 
 @hot_program

@@ -109,7 +109,7 @@ def test_the_fine_grid_keeps_cumulants_to_a_fifth_of_a_percent(model, delta):
             return np.eye(*size)
 
     rates, observation = ladder(model)
-    cells, draw = levy_paths._grid_shocks(Probe(), rates, delta)
+    cells, draw = levy_paths._grid_noise(Probe(), rates, delta)
     weights = draw(SimpleNamespace(standard_normal=np.zeros), cells)[0]
     change, totals = levy_paths._move(rates, delta).change, np.zeros(3)
     for _ in range(int(np.ceil(40 / delta))):

@@ -93,9 +93,9 @@ def without_leak(data: Exact, model: CARMA, J: Array) -> WithoutLeak:
     # the covariance of the state with it.
     response = horner(_row_times(sampled.observation, sampled.adjugate)[..., None], s)
     leak = response * ((1 + s) * determinant.conj() * (gain / root_n))
-    shocks = multiply(sampled.covariance, response.conj())
+    noise_response = multiply(sampled.covariance, response.conj())
     adjugate = horner(sampled.adjugate[..., None], s)
-    cross_covariance = multiply(adjugate, shocks[:, None])[:, 0].conj() * (gain / root_n)
+    cross_covariance = multiply(adjugate, noise_response[:, None])[:, 0].conj() * (gain / root_n)
     design, cross_covariance = (
         _real_columns(jnp.concatenate([leak, J])),
         _real_columns(cross_covariance),
