@@ -84,7 +84,7 @@ def principal(
     alpha = space.process(positions_of(modes)).alpha
     aliased = (polynomials.roots(alpha).imag.max(axis=1) > math.pi) & regular
     masses = np.array([mode.log_mass for mode in modes])
-    # The chains know nothing of the penalty, so they are shown the winning side alone.
+    # The penalty is not in the target, so the chains get only the aliased modes or only the others.
     kept = aliased == aliased[np.argmax(masses - _ALIAS_PENALTY * aliased)]
     advantage = float(masses.max() - masses[kept].max())
     findings = (finding("likelier_alias", odds=math.exp(advantage)),) if advantage > 1 else ()
@@ -203,7 +203,7 @@ def in_time_domain(search: Search, likelihood: Likelihood, key: Key) -> Steps[Fo
     for count in counts[1:]:
         target = _on_the_first(target, count)
         rivals = [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
-        # A basin that only the whole series shows is already high there.
+        # The starting basins compete again, because a shorter part may have missed the best one.
         modes = yield from refine(
             target,
             np.concatenate([positions_of(rivals), basins]),

@@ -144,7 +144,7 @@ def stationary_state(driver: Driver, model: CARMA, rates: np.ndarray, rng: Any) 
         return state
     past = _PAST_TIME_SCALES / max(-polynomials.roots(model.alpha).real.max(), 1e-100)
     if isinstance(driver, JumpDriver):
-        # What remembers more jumps than this is Gaussian, by the central limit theorem.
+        # A state that sums more jumps than this is Gaussian, by the central limit theorem.
         past = min(past, _PAST_JUMPS / driver.rate)
     while True:
         step = past / _PAST_STEPS

@@ -17,7 +17,7 @@ from jaxcarma.process.bands import Bands, SharedCARMA
 from jaxcarma.process.drivers import Brownian, Driver, JumpDriver
 from jaxcarma.process.fitted_drivers import FITTED
 from jaxcarma.process.model import CARMA, check_single, is_traced, ladder
-from jaxcarma.process.uneven_simulation import checked_times, simulate_at
+from jaxcarma.process.uneven_simulation import elapsed_times, simulate_at
 
 MAX_LENGTH = 200_000_000
 MAX_JUMPS = 1_000_000_000
@@ -51,7 +51,7 @@ def _checked_driver(driver: Any, span: float) -> Driver:
 
 def _driven_at(model: CARMA, times: Any, driver: Any, seed: int) -> np.ndarray:
     check_single(model)
-    times, rng = checked_times(times), np.random.default_rng(whole_number("seed", seed, 0))
+    times, rng = elapsed_times(times), np.random.default_rng(whole_number("seed", seed, 0))
     driver, (rates, observation) = _checked_driver(driver, times.max()), ladder(model)
     ordered, which = np.unique(times, return_inverse=True)
     first = levy_paths.stationary_state(driver, model, rates, rng)

@@ -22,7 +22,8 @@ def _values(model: Bands, times: Array, band: Array, normals: Array) -> Array:
     return gaussian_values(model, times, band, normals)
 
 
-def checked_times(times: Any) -> np.ndarray:
+def elapsed_times(times: Any) -> np.ndarray:
+    """A user's times, checked, and measured from the earliest."""
     array = np.asarray(times)
     if (
         array.dtype.kind not in "iuf"
@@ -37,7 +38,7 @@ def checked_times(times: Any) -> np.ndarray:
 def simulate_at(model: Bands, times: Any, bands: Any, rng: np.random.Generator) -> np.ndarray:
     """With ``bands``, a value for each time; without, (time, band)."""
     check_one(model)
-    times, count = checked_times(times), len(model.lag)
+    times, count = elapsed_times(times), len(model.lag)
     if bands is None:
         every = np.repeat(times, count), np.tile(np.arange(count), len(times))
         return simulate_at(model, *every, rng).reshape(-1, count)

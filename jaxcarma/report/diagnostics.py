@@ -105,7 +105,7 @@ def convergence(table: Table) -> list[Finding]:
 def shortfall(draws: Mapping[str, Any], wanted: int) -> float:
     """By what factor the chains should grow, to agree and to reach an effective sample size."""
     sizes, rhats = zip(*map(ess_and_rhat, scalars(draws).values()), strict=True)
-    # A little is kept in hand, because calibration moves the draws afterwards.
+    # There is a small margin, because calibration moves the draws afterwards.
     factor = 1.03 * wanted / min(sizes)
     if factor <= 1 and max(rhats) <= HIGHEST_RHAT:
         return 1.0

@@ -50,7 +50,7 @@ def times_of_table(table: Table, which: list[int], options: ReadOptions, remarks
     return replace(times, points=times.points + since_midnight, wall=wall)
 
 
-def _part(table: Table, which: int) -> np.ndarray:
+def _numbers_in(table: Table, which: int) -> np.ndarray:
     column = table.columns[which]
     numbers = parse_numbers(column, table.names[which], table.mark, table.delimiter, Remarks())
     if np.isnan(numbers).all():
@@ -60,7 +60,7 @@ def _part(table: Table, which: int) -> np.ndarray:
 
 def _from_parts(table: Table, which: list[int]) -> Times:
     """Year, month, day and the time of day; or year and day of the year."""
-    year, second = _part(table, which[0]), _part(table, which[1])
+    year, second = _numbers_in(table, which[0]), _numbers_in(table, which[1])
     if names.words(table.names[which[0]]) == ["yy"]:
         year = with_century(year)
     one = np.ones(len(year))
@@ -73,7 +73,7 @@ def _from_parts(table: Table, which: list[int]) -> Times:
     else:
         if "quarter" in names.words(name):
             second = 3 * second - 2
-        days = calendar_days(year, second, _part(table, which[2]) if len(which) > 2 else one)
+        days = calendar_days(year, second, _numbers_in(table, which[2]) if len(which) > 2 else one)
         rest = which[3:]
     return Times(days + duration(_time_of_day(table, rest)))
 
@@ -86,7 +86,7 @@ def _time_of_day(table: Table, which: list[int]) -> np.ndarray:
     for column, size in zip(which, _CLOCK_PARTS.values(), strict=False):
         if any(map(is_clock, first_cells(table.columns[column]))):
             return clock_seconds(as_text(table.columns[column]))
-        part = _part(table, column)
+        part = _numbers_in(table, column)
         if size == 3600 and (part > 25).any():
             part = part if (part > 2400).any() else 100 * part
             valid = (part % 100 < 60) & (part // 100 % 100 < 60) & (part <= 240000)

@@ -110,8 +110,8 @@ def _regression_of(band: Observations) -> Regression:
     return Regression(basis, np.array([band.units.centre]), np.eye(1) / MEAN_SD, np.zeros(1))
 
 
-def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
-    """The block-diagonal matrix."""
+def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    """As scipy.linalg.block_diag, whose import would slow a short fit."""
     ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
     matrix = np.zeros(ends[-1])
     for block, first, last in zip(blocks, ends, ends[1:], strict=False):
@@ -123,9 +123,11 @@ def _regression(each: list[Observations], prior: Any) -> Regression:
     own = list(map(_regression_of, each))
     columns = [x.basis.columns[:, ~np.isnan(y.values)] for x, y in zip(own, each, strict=True)]
     fitted = Regression(
-        Basis(_side_by_side(columns), _side_by_side([x.basis.to_user for x in own]), padded=False),
+        Basis(
+            _block_diagonal(columns), _block_diagonal([x.basis.to_user for x in own]), padded=False
+        ),
         np.concatenate([x.removed for x in own]),
-        _side_by_side([x.prior_rows for x in own]),
+        _block_diagonal([x.prior_rows for x in own]),
         np.concatenate([x.prior_values for x in own]),
     )
     places = np.split(np.arange(len(fitted.removed)), np.cumsum([len(x.removed) for x in own])[:-1])

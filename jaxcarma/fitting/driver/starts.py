@@ -94,7 +94,7 @@ def _guesses(gaussian: Gaussian, mode: Mode, sweep: Sweep, rng: np.random.Genera
     grids = {name: values for name, values in _FIRST_GUESSES.items() if name in space}
     if "noise" in space:
         # Second moments may see no noise where the quiet stretches between jumps do. An ascent can
-        # fall to a noise of nothing, but from there it finds no slope.
+        # reach zero noise, but cannot leave it, because the gradient vanishes there.
         below = known["sigma2"][0] - np.array(_NOISE_BELOW_THE_LEVEL)
         grids["noise"] = np.append(below, known["noise"][known["noise"] > below.min()])
     every = np.array(list(itertools.product(*grids.values())))

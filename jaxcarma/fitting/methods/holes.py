@@ -46,7 +46,7 @@ def _corrected(search: Search, plan: Plan, draws: np.ndarray | None, key: Key) -
     complete = modes.target_near(search.observations.fourier, space, build, near)
     true = yield from _filtered(search, points)
     filled = yield from log_likelihoods(complete, points)
-    # Points far down the posterior's sides say nothing that matters, and would distort the fit.
+    # Points of very low posterior density do not matter, and would distort the fit.
     gap = np.where(true > true.max() - 20 - 2 * d, true, np.nan) - filled
     target = Target(
         space, complete.likelihood, interpolation.regress(points, gap, centres[0], cubic)
