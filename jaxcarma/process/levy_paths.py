@@ -113,9 +113,8 @@ def _jump_noise(driver: JumpDriver, rates: np.ndarray, step: float) -> tuple[int
         process_noise, increments = _jumps(driver, rates, np.full(n, step), rng)
         more = brownian(rng, n) if driver.diffusion else (0.0, 0.0)
         sd = math.sqrt(driver.diffusion)
-        return process_noise + sliding + sd * more[0], increments + driver.drift * step + sd * more[
-            1
-        ]
+        total = process_noise + sliding + sd * more[0]
+        return total, increments + driver.drift * step + sd * more[1]
 
     return 1, draw
 
@@ -182,14 +181,12 @@ def _noise_over(driver: Driver, rates: np.ndarray, gaps: np.ndarray, rng: Any) -
         while len(kernel) < _FEWEST_CELLS:
             kernel.append(kernel[-1] + np.einsum("gij,gj->gi", cell.change, kernel[-1]))
         weights = np.stack(kernel, axis=2)
-        process_noise = np.einsum(
-            "gic,gc->gi", weights[which], _increments(driver, rng, steps[which])
-        )
+        increments = _increments(driver, rng, steps[which])
+        process_noise = np.einsum("gic,gc->gi", weights[which], increments)
         rest = whole.covariance - weights @ weights.swapaxes(1, 2) * steps[:, None, None]
     roots = _square_root(rest, whole.covariance)[which]
-    return whole.change[which], process_noise + np.einsum(
-        "gij,gj->gi", roots, rng.normal(size=process_noise.shape)
-    )
+    gaussian = np.einsum("gij,gj->gi", roots, rng.normal(size=process_noise.shape))
+    return whole.change[which], process_noise + gaussian
 
 
 def states_after(

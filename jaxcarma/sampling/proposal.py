@@ -134,12 +134,10 @@ def _expectation_maximisation(
             break
         precisions = np.linalg.inv(covariances)
         slopes = (precisions * means[:, None]).sum(axis=2)
-        intercepts = (
-            np.log(sizes) - (np.linalg.slogdet(covariances)[1] + (slopes * means).sum(1)) / 2
-        )
-        logs = (
-            np.hstack([intercepts[:, None], slopes, precisions.reshape(-1, d * d) / -2]) @ monomials
-        )
+        log_determinants = np.linalg.slogdet(covariances)[1]
+        intercepts = np.log(sizes) - (log_determinants + (slopes * means).sum(1)) / 2
+        quadratics = np.hstack([intercepts[:, None], slopes, precisions.reshape(-1, d * d) / -2])
+        logs = quadratics @ monomials
     return sizes, means, covariances
 
 
