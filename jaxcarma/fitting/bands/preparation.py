@@ -110,8 +110,8 @@ def _regression_of(band: Observations) -> Regression:
     return Regression(basis, np.array([band.units.centre]), np.eye(1) / MEAN_SD, np.zeros(1))
 
 
-def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
-    """The block-diagonal matrix."""
+def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    """As scipy.linalg.block_diag, whose import would slow a short fit."""
     ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
     matrix = np.zeros(ends[-1])
     for block, first, last in zip(blocks, ends, ends[1:], strict=False):
@@ -123,9 +123,11 @@ def _regression(each: list[Observations], prior: Any) -> Regression:
     own = list(map(_regression_of, each))
     columns = [x.basis.columns[:, ~np.isnan(y.values)] for x, y in zip(own, each, strict=True)]
     fitted = Regression(
-        Basis(_side_by_side(columns), _side_by_side([x.basis.to_user for x in own]), padded=False),
+        Basis(
+            _block_diagonal(columns), _block_diagonal([x.basis.to_user for x in own]), padded=False
+        ),
         np.concatenate([x.removed for x in own]),
-        _side_by_side([x.prior_rows for x in own]),
+        _block_diagonal([x.prior_rows for x in own]),
         np.concatenate([x.prior_values for x in own]),
     )
     places = np.split(np.arange(len(fitted.removed)), np.cumsum([len(x.removed) for x in own])[:-1])
@@ -198,10 +200,10 @@ def prepare(
     return Prepared(series, terms, resolved, each, observations, extent, signal)
 
 
-def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bool) -> str:
+def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, settings: Settings) -> str:
     """The reason that this model cannot be fitted; empty if it can."""
     series, observations = prepared.series, prepared.observations
-    needed = 2 * (sum(order) + noise + 2) + 1
+    needed = run.fewest_values(order, settings)
     if coupling == "correlated":
         if (states := len(series) * order[0]) > MOST_STATES:
             return (
@@ -219,7 +221,7 @@ def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bo
         return f"The bands are too short for CARMA{order}, which needs {needed} values."
     times, band = (x[observations.yerr == 0] for x in (observations.times, observations.band))
     tied = (np.diff(times) < 1e-7) & (np.diff(band) != 0)
-    if noise or not tied.any():
+    if settings.noise or not tied.any():
         return ""
     labels = [series.labels[k] for k in band[tied.argmax() :][:2]]
     return (
@@ -232,7 +234,7 @@ def why_not(prepared: Prepared, order: tuple[int, int], coupling: str, noise: bo
 def space_for(
     prepared: Prepared, order: tuple[int, int], coupling: str, settings: Settings
 ) -> BandSpace:
-    if reason := why_not(prepared, order, coupling, settings.noise):
+    if reason := why_not(prepared, order, coupling, settings):
         raise InputError(reason)
     prior = coefficient_priors.without(settings.prior, coefficient_priors.INTEGRATED)
     space = band_space(prepared.extent, order, coupling, settings.noise, prior)
