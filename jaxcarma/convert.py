@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -295,15 +296,23 @@ def one_sided_spectrum(model: CARMA, frequency: Any, delta: Any = None) -> Array
     It is 4 pi f(2 pi frequency), and its integral from zero upwards is the variance. With
     ``delta`` it is of the sampled series, with aliasing and noise, as ``scipy.signal.periodogram``
     estimates it. White noise has no spectrum in continuous time, so a noisy model needs ``delta``.
+    A batch of models gives the shape (*batch, *frequency).
     """
+    if isinstance(model, CARMA) and model.alpha.ndim > 1:
+        _require_no_noise(model, delta, model.noise)
+        return jax.vmap(lambda one: one_sided_spectrum(one, frequency, delta))(model)
     check_single(model)
     frequency = real_array("frequency", frequency)
     message = "A one-sided spectrum needs frequencies of zero or more."
     omega = 2 * math.pi * _require(frequency >= 0, frequency, message)
     if delta is not None:
         return 4 * math.pi * model.aliased_spectrum(omega, delta)
+    return _require_no_noise(model, delta, 4 * math.pi * model.spectrum(omega))
+
+
+def _require_no_noise(model: CARMA, delta: Any, result: Any) -> Any:
     message = (
         "The model has noise, whose spectrum depends on the sampling interval. Give delta, or for "
         "the process alone use dataclasses.replace(model, noise=0)."
     )
-    return _require(model.noise == 0, 4 * math.pi * model.spectrum(omega), message)
+    return result if delta is not None else _require(model.noise == 0, result, message)

@@ -2,6 +2,9 @@ import os
 import tempfile
 from pathlib import Path
 
+# Before NumPy loads. The workers already fill the cores, and BLAS threads that wait for one spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import hypothesis
 import jax
 import pytest

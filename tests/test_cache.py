@@ -157,3 +157,17 @@ def test_a_prior_of_the_users_own_class_is_traced_afresh():
     for centre[0] in (0.2, -0.2):
         post = jc.fit(y, 1.0, (1, 0), prior={"mean": Mine()}, draws=500, progress=False)
         assert post.draws["mean"].mean() == pytest.approx(centre[0], abs=0.001)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: distributions.LogNormal(x, 1.0),
+        lambda x: distributions.Uniform(0.0, x),
+        lambda x: distributions.TruncatedNormal(x, low=0.0),
+        lambda x: distributions.Normal(x).expand([2]).to_event(1),
+    ],
+)
+def test_numpyros_own_priors_share_a_program_whatever_their_numbers(law):
+    first, second = (identity.describe(jax.tree.structure(law(x))) for x in (1.0, 2.0))
+    assert first == second != identity.describe(jax.tree.structure(distributions.Normal()))

@@ -199,3 +199,11 @@ def test_bad_input_names_its_cause(call, cause):
 def test_under_tracing_bad_input_is_nan():
     assert jnp.isnan(jax.jit(convert.from_roots)(np.array([-1 + 1j, -2])).alpha).any()
     assert jnp.isnan(jax.jit(convert.one_sided_spectrum)(LOUDER, 1.0))
+
+
+def test_the_one_sided_spectra_of_a_batch():
+    rates, frequency = np.array([[0.5], [2.0]]), np.array([0.0, 0.1, 3.0])
+    expected = 2 / (rates**2 + (2 * np.pi * frequency) ** 2)
+    assert_allclose(convert.one_sided_spectrum(jc.CARMA(rates), frequency), expected, rtol=1e-6)
+    with pytest.raises(jc.InputError, match="has noise"):
+        convert.one_sided_spectrum(jc.CARMA(rates, noise=[0.0, 0.1]), frequency)

@@ -213,3 +213,23 @@ def test_drivers_are_ranked_by_bic(post):
 def test_refusals_name_their_cause(options, words):
     with pytest.raises(jc.InputError, match=words):
         fit(Y, None if "times" in options else 1.0, **options)
+
+
+def test_the_search_starts_again_if_the_chains_find_a_better_region(post, monkeypatch):
+    find, always = search.find, [False]
+
+    def astray(gaussian, settings, key, progress, known):
+        found = yield from find(gaussian, settings, key, progress, known)
+        if known and not always[0]:
+            return found
+        mode = found.modes[0]
+        position = mode.position + 4 * mode.axes[:, 0]
+        (level,) = yield from found.sweep.log_densities(position[None])
+        return found._replace(modes=[mode._replace(position=position, log_density=level)])
+
+    monkeypatch.setattr(search, "find", astray)
+    again = fit(Y[:1000], 0.5, (1, 0), driver="nig")
+    shifts = (again.summary()["mode"] - post.summary()["mode"]) / post.summary()["sd"]
+    assert abs(shifts).max() < 0.1 and "missed_mode" not in codes(again)
+    always[0] = True
+    assert "missed_mode" in codes(fit(Y[:1000], 0.5, (1, 0), driver="nig"))

@@ -221,3 +221,28 @@ def test_in_float32_draws_work_and_log_prob_names_the_setting():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(jc.InputError, match=cause):
         call()
+
+
+def test_times_may_repeat_if_there_are_errors():
+    times = np.repeat(TIMES, 2)[:N]
+    law = CARMADistribution(OU, times=times, yerr=YERR)
+    assert_allclose(law.log_prob(Y), oracles.dense_log_density(OU, times, Y, YERR), rtol=1e-10)
+    process = CARMADistribution(jc.CARMA([1.0]), times=times, yerr=0.0).sample(KEY)
+    assert_allclose(process[: N - 1 : 2], process[1::2], rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("error::jaxcarma.JaxcarmaWarning")
+def test_a_batch_that_is_really_time_gives_a_warning():
+    t = np.arange(1.0, N + 1)
+    for slip in [
+        lambda: regular(jc.CARMA([1.0], mean=0.1 * t)).log_prob(Y),
+        lambda: regular(yerr=np.full((N, 1), 0.1)).log_prob(Y),
+        lambda: CARMADistribution(OU, t, N).log_prob(Y),
+        lambda: regular().expand((N,)),
+    ]:
+        with pytest.warns(jc.JaxcarmaWarning, match="If that axis is time"):
+            jax.eval_shape(slip)
+    many = regular(jc.CARMA([1.0], mean=t))
+    assert jax.eval_shape(many.log_prob, np.tile(Y, (N, 1))).shape == (N,)
+    with pytest.raises(jc.InputError, match="write times="):
+        CARMADistribution(OU, t)

@@ -14,7 +14,10 @@ from numpyro import distributions
 
 import jaxcarma as jc
 from jaxcarma.cli import main
+from jaxcarma.data import as_series
 from jaxcarma.fitting.methods import interpolation
+from jaxcarma.report import season_advice
+from jaxcarma.report.cycles import Line
 from jaxcarma.runtime.stepping import rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
@@ -270,3 +273,30 @@ def test_the_command_line_fits_scores_extends_and_forecasts(post, tmp_path, caps
     ahead, later = json.loads(run(capsys, *words)), saved.extend(Y[300:320], regressors=X)
     assert ahead["date"][0] == Y.index[320].isoformat()
     assert ahead["mean"] == pytest.approx(later.forecast(5, regressors=X).mean)
+
+
+def test_future_regressors_go_by_a_column_of_dates(post):
+    expected = post.forecast(5, regressors=X).mean
+    np.testing.assert_array_equal(post.forecast(5, regressors=X.reset_index()).mean, expected)
+    with pytest.raises(jc.InputError, match="does not line up"):
+        post.forecast(5, regressors=X[310:315].reset_index())
+
+
+def test_dates_with_a_zone_are_not_matched_with_dates_without(post):
+    with pytest.raises(jc.InputError, match="have no time zone, and the series' have one"):
+        fit(Y.tz_localize("UTC"), regressors=X, **TERMS)
+    with pytest.raises(jc.InputError, match="have a time zone, and the series' have none"):
+        post.forecast(5, regressors=X.tz_localize("UTC"))
+
+
+def test_a_nightly_alias_of_a_harmonic_is_taken_for_that_harmonic():
+    rng, period = np.random.default_rng(0), 0.5638
+    times = np.sort(rng.choice(2000, 100, replace=False) + rng.uniform(0, 0.05, 100))
+    series = as_series(rng.normal(size=100), times=times)
+
+    def with_line(frequency):
+        line = Line(*(2 * np.pi * series.delta * x for x in (frequency, 1 / series.span)))
+        return season_advice.with_lines(series, {period: 5}, [line])
+
+    assert with_line(6 / period - 1) == {period: 6}
+    assert len(with_line(6 / period - 0.437)) == 2

@@ -17,7 +17,8 @@ from matplotlib import pyplot
 
 import jaxcarma as jc
 from jaxcarma.data import as_series
-from jaxcarma.report import diagnostics, files
+from jaxcarma.report import diagnostics, files, spectrum
+from jaxcarma.report.result import observations_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcarma.JaxcarmaWarning")
 
@@ -234,3 +235,33 @@ def test_format_version_1_opens():
     assert len(old.summary()) == 6 and len(old.plot().axes) == 17
     assert jax.tree.leaves(old.models(5))[0].shape == (5, 2)
     pyplot.close("all")
+
+
+def test_a_prediction_carries_the_fits_findings_after_its_own(post):
+    doubted = dataclasses.replace(post, findings=[doubt := jc.Finding("cycle", "A cycle.")])
+    assert doubted.forecast(2).findings == doubted.predict([post.series.end]).findings == (doubt,)
+    with pytest.warns(jc.JaxcarmaWarning, match="one epoch and unit"):
+        far = doubted.predict([2_400_000.5 + post.series.end])
+    assert [one.code for one in far.findings] == ["far_from_series", "cycle"]
+    assert "warnings: cycle" in doubted.plot().subfigs[-1].get_supxlabel()
+    pyplot.close("all")
+
+
+def test_a_chance_too_small_for_the_paths_gives_a_warning(post):
+    ahead = post.forecast(2)
+    with pytest.warns(jc.JaxcarmaWarning, match="Only 0 of 4,000 .* below about 0.0008"):
+        assert ahead.crossing_probability(ahead.mean[0] + 20 * ahead.sd[1])[-1] == 0
+
+
+def test_at_uneven_times_the_figure_has_the_process_own_resonance(post):
+    times, model = np.cumsum(np.random.default_rng(0).uniform(1, 3, 60)), jc.CARMA([0.1, 100.0])
+    series = as_series(jc.simulate(model, times=times), times=times)
+    mixed = made_of(post, [model], series)
+    view = spectrum.view(observations_of(series), model, mixed.models(1), mixed.residuals())
+    np.testing.assert_allclose(view.band[1], oracles.spectrum(model, view.omega), rtol=1e-9)
+    assert view.omega[view.band[1].argmax()] == pytest.approx(10, rel=1e-3)
+
+
+def test_a_folder_of_results_opens(post, tmp_path):
+    post.save(tmp_path / "posterior.nc")
+    assert jc.load(tmp_path).order == post.order

@@ -1,5 +1,6 @@
 """Fits at uneven times: subsampling in time, aliases, and chains that disagree."""
 
+import types
 from pathlib import Path
 
 import celerite2
@@ -12,6 +13,7 @@ from numpyro import distributions
 import jaxcarma as jc
 from jaxcarma.fitting import aliases, run
 from jaxcarma.fitting.methods import kalman_subsampled
+from jaxcarma.fitting.sandwich import Sandwich
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import standardise
 from jaxcarma.runtime.programs import one_call
@@ -218,3 +220,14 @@ def test_rival_modes_send_the_subsampler_back_to_the_filter():
     post = fit({"y": series}, order=(2, 0), method="kalman-subsample", calibrate=True)
     assert post.method == "kalman" and "several modes" in post.reason
     assert found(post, "calibrated_aliases") == {}
+
+
+def test_calibration_moves_the_draws_of_the_first_mode_alone():
+    space = run.space_for(standardise(np.arange(100.0) % 7, 1.0), (1, 0), Settings())
+    axes, rng = 0.1 * np.eye(space.size), np.random.default_rng(0)
+    modes = [Mode(np.full(space.size, x), 0.0, axes) for x in (0.0, 3.0)]
+    draws = np.array([mode.position + 0.1 * rng.normal(size=(2000, space.size)) for mode in modes])
+    plan = types.SimpleNamespace(space=space, modes=modes)
+    moved = Sandwich(axes, 4 * np.eye(space.size), True).within_mode(plan, draws)
+    np.testing.assert_allclose(moved[0].std(axis=0), 0.2, rtol=0.03)
+    np.testing.assert_array_equal(moved[1], draws[1])

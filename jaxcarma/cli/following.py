@@ -24,10 +24,6 @@ Saved = Annotated[Path, typer.Argument(help="A saved posterior, or the directory
 NewFile = Annotated[Path, typer.Argument(help="The new rows, or the whole table as it has grown.")]
 
 
-def _load(path: Path) -> Any:
-    return jaxcarma.load(path / fitting.WRITTEN[0] if path.is_dir() else path)
-
-
 def _print(table: pd.DataFrame, findings: list[dict[str, Any]], json: bool) -> None:
     if "date" in table:
         table["date"] = [date.isoformat() for date in table["date"]]
@@ -61,7 +57,7 @@ def forecast(
     """Forecast from a saved posterior. Prints CSV: time, mean, sd and a 95% interval."""
     from jaxcarma.data.files.later import read_future
 
-    post = _load(posterior)
+    post: Any = jaxcarma.load(posterior)
     directory = None if out is None else files.writable_directory(out)
     if band is not None and not post.bands:
         raise InputError("--band is for a fit of several bands, and this is of one series.")
@@ -70,7 +66,7 @@ def forecast(
     chosen = {"band": band} if post.bands else {}
     ahead = post.forecast(steps, draws=draws, regressors=future, **chosen)
     table = ahead.to_frame().assign(**{f"q{x:g}": ahead.quantile(x) for x in quantile or ()})
-    _print(table, list(map(dataclasses.asdict, [*ahead.findings, *post.findings])), json)
+    _print(table, list(map(dataclasses.asdict, ahead.findings)), json)
     if directory:
         files.write_text(directory / "forecast.csv", files.csv_text(table))
         output.write_figure(directory / "forecast.png", ahead.plot)
@@ -97,7 +93,7 @@ def score(
     """Score new values under a saved fit. Prints CSV: mean, sd, log_density and cdf of each."""
     from jaxcarma.report import scoring
 
-    post = _load(posterior)
+    post: Any = jaxcarma.load(posterior)
     table = scoring.table(post, _new_rows(post, file, reading))
     _print(table.reset_index(), table.attrs["findings"], json)
 
@@ -114,7 +110,7 @@ def extend(
     """Add new values to a saved fit, with the same draws, so that forecasts start after them."""
     from jaxcarma.report import scoring
 
-    post = _load(posterior)
+    post: Any = jaxcarma.load(posterior)
     directory = files.writable_directory(out, fitting.WRITTEN, [file])
     later = scoring.extended(post, _new_rows(post, file, reading))
     fitting.report(later, directory, [file], json)

@@ -54,6 +54,20 @@ def has_other_dates(regressors: Any, index: Any) -> bool:
     return times is not None and times.dated and not regressors.index.equals(index)
 
 
+def _has_zone(series: Series) -> bool:
+    import pandas as pd
+
+    return pd.Timestamp(series.origin).tz is not None
+
+
+def _with_dates_as_index(table: Any) -> Any:
+    """After ``reset_index``, the dates are a column, and the rows must still go by them."""
+    if not is_pandas(table, "DataFrame") or ((times := _times_of(table)) and times.dated):
+        return table
+    dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
+    return table.set_index(dated[0]) if len(dated) == 1 else table
+
+
 def _located(series: Series, table: Any, count: int) -> np.ndarray | None:
     """The model time of each row; None if the rows go by position."""
     if not is_pandas(table, "Series", "DataFrame"):
@@ -65,6 +79,12 @@ def _located(series: Series, table: Any, count: int) -> np.ndarray | None:
         return series.count_step * times.points if series.count_step else None
     if times.dated and not series.origin:
         return None
+    if times.dated and _has_zone(series) != (times.wall is not None):
+        theirs, ours = ("no", "one") if times.wall is None else ("a", "none")
+        raise InputError(
+            f"The regressors' dates have {theirs} time zone, and the series' have {ours}, so the "
+            "rows cannot be matched safely. Give both a zone, with tz_localize, or neither."
+        )
     located = series.locate(times)
     if times.dated and "business" in series.unit:
         located[~np.is_busday(times.local.astype("M8[D]"))] = np.inf
@@ -109,6 +129,8 @@ def regressors_at(
     like: tuple[Source, ...] | None = None,
 ) -> Regressors:
     """Their rows at these model times: by their index if that holds times, or else by position."""
+    if like and series.origin:
+        given = _with_dates_as_index(given)
     if like and len(times) == 1:
         given = _as_one_row(given, like)
     if (encoded := encode(_rows_at(series, times, given, needed), needed, like)) is None:

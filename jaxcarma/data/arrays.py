@@ -121,6 +121,8 @@ def build_series(y: Any, rules: Rules, times: Any, yerr: Any, regressors: Any = 
         _check_repeats(y, rules)
         return y if regressors is None else _with_regressors(y, regressors)
     given = given_rows(y, times, yerr, remarks := Remarks())
+    if times is None and rules.delta is None:
+        _warn_of_absent_times(given, remarks)
     if getattr(given.index if times is None else times, "freqstr", None) in ("B", "C"):
         rules = replace(rules, weekends="skip")
     return series_of_rows(given, rules, remarks, regressors, go_by_date(given, times, regressors))
@@ -161,6 +163,17 @@ def _check_repeats(series: Series, rules: Rules) -> None:
         raise InputError(
             "The series has repeated times and no errors. Fit it with noise=True, or read it "
             "with duplicates='mean'."
+        )
+
+
+def _warn_of_absent_times(given: GivenRows, remarks: Remarks) -> None:
+    """Values with errors of their own are seldom evenly spaced."""
+    numbered = given.times is None or (given.times.counter and given.index.name is None)
+    if numbered and given.yerr is not None and len(np.unique(given.yerr)) > 2:
+        remarks.warn(
+            "errors_without_times",
+            "Each value has an error, but no times were given, so the rows are taken to be evenly "
+            "spaced and time scales are in rows. Give times=, or delta= if the spacing is even.",
         )
 
 

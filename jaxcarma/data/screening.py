@@ -8,6 +8,7 @@ from jaxcarma.data.sentinels import find_codes
 
 # An error this many times the series' standard deviation gives its row a weight below 1e-4.
 HUGE_ERROR = 100
+_LONG_RISE = 50
 
 
 def without_masked(values: np.ndarray, yerr: np.ndarray | None, remarks: Remarks) -> np.ndarray:
@@ -63,4 +64,13 @@ def warn_of_codes(values: np.ndarray, remarks: Remarks) -> None:
             f"The value {value:.10g} {place}. If it marks a missing value, replace it with NaN.",
             value=value,
             rows=rows,
+        )
+
+
+def warn_of_rising_values(values: np.ndarray, remarks: Remarks) -> None:
+    if len(values) >= _LONG_RISE and (values[1:] >= values[:-1]).all():
+        remarks.warn(
+            "values_look_like_times",
+            "The values only rise, as times do, and no times were read. Check --column and "
+            "--time: columns count from 1.",
         )

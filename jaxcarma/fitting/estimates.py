@@ -12,7 +12,6 @@ from jaxcarma.likelihood.observations import Observations
 from jaxcarma.parameters.carma import CarmaSpace
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import spectral_density
-from jaxcarma.process.polynomials import is_stable
 from jaxcarma.report.diagnostics import scalars, thinned
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.stepping import Steps
@@ -64,17 +63,10 @@ def width_ratios(plain: Model, adjusted: Model) -> dict[str, float]:
     return {name: after[name] / before[name] for name in before if before[name] > 0}
 
 
-def _if_stationary(space: CarmaSpace, moved: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The adjustment can move a draw's rates so far apart that rounding makes alpha unstable. Such
-    a draw stays where it was."""
-    alpha = space["alpha"].constrain(space.split(moved)["alpha"], {})
-    return np.where(is_stable(alpha)[..., None], moved, positions)
-
-
 def from_sample(observations: Observations, drawn: Sample, key: Key) -> Steps[Estimates]:
     space, positions, n = drawn.plan.space, drawn.draws.positions, observations.n
     adjustment = yield from sandwich.estimate(observations, drawn.plan)
-    moved = _if_stationary(space, adjustment.apply(positions), positions)
+    moved = adjustment.within_mode(drawn.plan, positions)
     plain, adjusted = (models_at(space, x, n, key) for x in (positions, moved))
     mode = space.model(drawn.plan.modes[0].position)
     return Estimates(mode, plain, adjustment, adjusted, width_ratios(plain, adjusted))
@@ -84,5 +76,5 @@ def widened(found: Estimates, drawn: Sample, n: int, key: Key) -> Estimates:
     """With the adjustment that nobody asked for, which narrows nothing."""
     space, positions = drawn.plan.space, drawn.draws.positions
     moved = found.sandwich.within_mode(drawn.plan, positions, narrowest=1.0)
-    adjusted = models_at(space, _if_stationary(space, moved, positions), n, key)
+    adjusted = models_at(space, moved, n, key)
     return found._replace(adjusted=adjusted, width_ratios=width_ratios(found.models, adjusted))

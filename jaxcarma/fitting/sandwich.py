@@ -54,12 +54,15 @@ class Sandwich(NamedTuple):
     def within_mode(
         self, plan: Plan, positions: np.ndarray, narrowest: float = _NARROWEST
     ) -> np.ndarray:
-        """Only the first mode's draws move, and none leaves what the prior allows."""
+        """Only the first mode's draws move, because the scores are its own. None leaves what the
+        prior allows, or goes so far that rounding makes alpha unstable."""
         flat = positions.reshape(-1, len(self.axes))
         own, moved = newton.nearest_mode(plan.modes, flat) == 0, flat.copy()
         if own.any():
             moved[own] = self.apply(flat[own], narrowest)
-        return np.where(plan.space.allows(moved)[:, None], moved, flat).reshape(positions.shape)
+        alpha = plan.space["alpha"].constrain(plan.space.split(moved)["alpha"], {})
+        allowed = plan.space.allows(moved) & polynomials.is_stable(alpha)
+        return np.where(allowed[:, None], moved, flat).reshape(positions.shape)
 
     @property
     def uncertainty(self) -> float:

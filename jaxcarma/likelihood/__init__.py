@@ -2,8 +2,9 @@
 
 ``whittle``, ``debiased``, ``kalman`` and ``exact`` each take a series and return a function from
 a `CARMA` to a log-likelihood, which works under ``jit``, ``grad``, ``hessian`` and ``vmap``. It
-is minus infinity for a model that is not stationary. The function is also a pytree: pass it to
-a jitted function as an argument, and a new series of the same length compiles nothing.
+is minus infinity for a model that is not stationary, or whose noise is negative. The function is
+also a pytree: pass it to a jitted function as an argument, and a new series of the same length
+compiles nothing.
 ``multiband`` does the same for several bands, and ``gaussian_sum`` for a model and its driver.
 """
 

@@ -11,9 +11,10 @@ from jax import Array
 from numpyro.distributions import Distribution, MultivariateNormal, constraints
 
 from jaxcarma.checks import whole_number
-from jaxcarma.errors import InputError
+from jaxcarma.errors import InputError, warn_of
 from jaxcarma.fitting.methods import METHODS
 from jaxcarma.likelihood.batches import common_shape, real_array
+from jaxcarma.likelihood.inputs import require_order, warn_of_rounding
 from jaxcarma.likelihood.mixture import rules
 from jaxcarma.likelihood.mixture.density import law_of
 from jaxcarma.numpyro import driven, regression, traced
@@ -22,9 +23,12 @@ from jaxcarma.parameters.coefficient_priors import normal
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import CARMA, is_traced
 from jaxcarma.process.polynomials import namespace
+from jaxcarma.report.findings import finding
 from jaxcarma.runtime import backend
 
 _ONLY_KALMAN = 'Use likelihood="kalman", which handles them exactly.'
+_SHORTEST_TIME_AXIS = 10
+"""A shorter batch is as long as the series by chance too often for a warning."""
 
 
 class CARMADistribution(Distribution):
@@ -34,7 +38,7 @@ class CARMADistribution(Distribution):
         model: A `CARMA`, or a batch of them.
         delta: The sampling interval. Give it with ``n``, or give ``times``.
         n: The length of a series.
-        times: Strictly increasing times, along the last axis.
+        times: Increasing times, along the last axis. With ``yerr`` they may repeat.
         yerr: Standard deviations of known measurement errors: one, or one for each value.
         trend: Added to the model's mean: one number, or one for each value. In a regression it is
             the linear predictor.
@@ -85,7 +89,9 @@ class CARMADistribution(Distribution):
             raise InputError(f"model must be a jaxcarma.CARMA, not {type(model).__name__}.")
         if (delta is None) == (times is None):
             raise InputError("Give either delta and n, or times; not both or neither.")
-        gaps = None if times is None else _gaps(times)
+        if n is None and np.ndim(delta):
+            raise InputError("delta is an array, and n is not given. For times, write times=.")
+        gaps = None if times is None else _gaps(times, ties=yerr is not None)
         n = whole_number("n", gaps.shape[-1] if n is None and gaps is not None else n, 1)
         if gaps is not None and gaps.shape[-1] != n:
             raise InputError(f"times has {gaps.shape[-1]} values, but n is {n}.")
@@ -172,6 +178,17 @@ class CARMADistribution(Distribution):
             self.model, self._design, self._prior, value, self.likelihood, backend.tuning()
         )
 
+    def expand(self, batch_shape: Any) -> Distribution:
+        """A plate calls this."""
+        self._warn_if_along_time(tuple(batch_shape), self.batch_shape)
+        return super().expand(batch_shape)
+
+    def _warn_if_along_time(self, batch: tuple[int, ...], other: tuple[int, ...]) -> None:
+        """If ``batch`` ends in an axis as long as the series, and ``other`` does not."""
+        (n,) = self.event_shape
+        if n >= _SHORTEST_TIME_AXIS and batch[-1:] == (n,) != other[-1:]:
+            warn_of([finding("batch_along_time", n=n)], stacklevel=5)
+
     def _checked(self, value: Any) -> Any:
         backend.require_float64()
         value = real_array("The series", value)
@@ -181,6 +198,7 @@ class CARMADistribution(Distribution):
                 f"n = {self.event_shape[0]} values."
             )
         common_shape(distribution=self.batch_shape, series=value.shape[:-1])
+        self._warn_if_along_time(self.batch_shape, value.shape[:-1])
         if not is_traced(value):
             self._check_holes(np.isnan(value))
         return value
@@ -265,15 +283,14 @@ def _errors(yerr: Any, n: int) -> Any:
     return yerr
 
 
-def _gaps(times: Any) -> Any:
+def _gaps(times: Any, ties: bool) -> Any:
     """The time before each value. The first has none, and repeats the second's."""
+    warn_of_rounding(times)
     times = real_array("times", times)
     if times.ndim == 0:
         raise InputError("times must hold a time for each value, but it is one number.")
     xp = namespace(times)
     gaps = xp.diff(times)
-    if not is_traced(gaps) and not (gaps > 0).all():
-        *row, before = np.argwhere(~(gaps > 0))[0].tolist()
-        where = (*row, before + 1) if row else before + 1
-        raise InputError(f"times must increase strictly, but they do not at position {where}.")
+    if not is_traced(gaps):
+        require_order(gaps, ties)
     return xp.concatenate([gaps[..., :1] if gaps.size else xp.ones_like(times), gaps], axis=-1)

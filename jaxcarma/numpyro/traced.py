@@ -71,7 +71,9 @@ def is_possible(model: CARMA) -> Array:
 
 
 def is_usable(design: Design) -> Array:
-    return ((design.gaps if design.delta is None else design.delta) > 0).all()
+    if design.delta is not None:
+        return (design.delta > 0).all()
+    return (design.gaps > 0 if design.yerr is None else design.gaps >= 0).all()
 
 
 @functools.partial(jax.jit, static_argnames="parallel")

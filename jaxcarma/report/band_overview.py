@@ -47,6 +47,7 @@ def _draw_bands(figure: Any, post: BandResult) -> None:
     errors = np.split(post.residuals(), np.cumsum([len(one.values) for one in post.series.each]))
     for b, (row, curve) in enumerate(zip(grid, _curves(post), strict=True)):
         overview.draw_smoothed(row[0], curve)
+        prediction.label_value_axis(row[0], curve._series)
         row[0].set_ylabel(textwrap.fill(str(post.bands[b])[:40], 20), **LITERAL)
         draw_correlations(row[1], errors[b], "" if b else "residuals: autocorrelation")
         draw_quantiles(row[2], errors[b], "" if b else "residuals: QQ plot")
@@ -54,7 +55,7 @@ def _draw_bands(figure: Any, post: BandResult) -> None:
             axis.title.set_fontsize("medium")
             axis.set_xlabel(axis.get_xlabel() * (b == len(grid) - 1))
     grid[0, 0].set_title("each band, with its 95% band given all of them", fontsize="medium")
-    grid[-1, 0].set_xlabel(prediction.time_label(post.series.each[0]))
+    prediction.label_time_axis(grid[-1, 0], post.series.each[0])
 
 
 def _draw_spectra(figure: Any, post: BandResult) -> None:
@@ -103,5 +104,5 @@ def figure_of(post: BandResult) -> Any:
     grid = bottom.add_gridspec(math.ceil(len(shown) / _COLUMNS), _COLUMNS)
     for number, (name, values) in enumerate(shown.items()):
         overview.draw_marginal(bottom.add_subplot(grid[number]), name, values)
-    bottom.supxlabel(textwrap.fill(post.verdict[:600], 160), fontsize="medium", **LITERAL)
+    overview.draw_verdict(bottom, post)
     return figure

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from jaxcarma.checks import whole_number
-from jaxcarma.errors import InputError, warn_of
+from jaxcarma.errors import InputError
 from jaxcarma.report import band_overview, band_prediction, coherence, pointwise, prediction
 from jaxcarma.report.band_result import BandResult
 from jaxcarma.report.diagnostics import thinned
@@ -80,6 +79,13 @@ class MultibandPosterior(BandResult, Posterior):
         noise: bool = False,
     ) -> prediction.Prediction:
         """One band at any times or dates, given all the bands. The rest is as for one series."""
+        return prediction.with_findings(
+            self, self._predicted(times, band, regressors, draws, noise)
+        )
+
+    def _predicted(
+        self, times: Any, band: Any, regressors: Any, draws: int, noise: bool
+    ) -> prediction.Prediction:
         named, b = thinned(self.draws, whole_number("draws", draws, 1)), self._index(band)
         question = self._question(times, band, regressors)
         found = band_prediction.moments(self._given(named), question)
@@ -112,9 +118,8 @@ class MultibandPosterior(BandResult, Posterior):
         """The next ``steps`` values of one band, its own interval apart, given all the bands."""
         series = self.series.each[self._index(band)]
         times = prediction.times_ahead(series, steps)
-        ahead = self.predict(times, band=band, regressors=regressors, draws=draws, noise=noise)
-        warn_of(findings := prediction.moved_start(series, times[0]))
-        return dataclasses.replace(ahead, findings=findings)
+        ahead = self._predicted(times, band, regressors, draws, noise)
+        return prediction.with_findings(self, ahead, prediction.moved_start(series, times[0]))
 
     def sample_paths(
         self,

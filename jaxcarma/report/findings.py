@@ -198,6 +198,10 @@ WORDS: dict[str, str | Callable[..., str]] = {
     ),
     "unused_option": _unused_option,
     # The posterior's shape.
+    "missed_mode": (
+        "Some draws have a log-density higher than the mode's by {gain:.1f}, so the search missed "
+        "the best region. The mode, the residuals and the checks may be wrong: try another seed."
+    ),
     "slow_ridge": (
         "The mode is on a ridge: a root of alpha and one of beta are both slower than the series "
         "can show."
@@ -247,8 +251,8 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "The scores at the mode are not finite, so the draws are not calibrated."
     ),
     "calibrated_aliases": (
-        "Calibration treats the aliases as one posterior, so the width of each period is not "
-        "calibrated. Choose one with min_period or a prior for alpha, and fit again."
+        "Calibration adjusts the likeliest alias alone, and neither its rivals nor their shares. "
+        "Choose one with min_period or a prior for alpha, and fit again."
     ),
     "rough_calibration": (
         "The series is short against the model's memory, so the calibration misses the slowest "
@@ -322,6 +326,22 @@ WORDS: dict[str, str | Callable[..., str]] = {
         "The series ends with missing values ({missing:,}), so the forecast starts at {start}, "
         "after the last value that was observed. To reach later times, ask for more steps. Any "
         "regressors that are given by position start there too."
+    ),
+    "far_from_series": (
+        "Every time that was asked for is over {spans:,.0f} times the series' span away from it, "
+        "so the series says nothing about them. Its own times run from {start:.10g} to {end:.10g}: "
+        "check that both have one epoch and unit, such as MJD."
+    ),
+    "rare_crossing": (
+        "Only {count} of {total:,} simulated paths cross the level, so its chance is known only to "
+        "be below about {bound:.1g}. For one time, a quantile is more precise."
+    ),
+    # In a numpyro model.
+    "batch_along_time": (
+        "The distribution's batch has {n:,} entries, as many as the series has values, and each "
+        "scores the whole series. If that axis is time, the posterior is far too narrow: give a "
+        "changing mean as trend, times as times, and yerr and trend one axis; and use no plate "
+        "over time."
     ),
     # New values.
     "new_values_misfit": (

@@ -11,6 +11,8 @@ from jaxcarma.report.posterior import Posterior
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    """A posterior that `Posterior.save` wrote."""
+    """A posterior that `Posterior.save` wrote, or the one in a folder of ``jaxcarma fit --out``."""
+    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
+        path = os.path.join(path, "posterior.nc")
     fields = storage.read(path)
     return (MultibandPosterior if isinstance(fields["series"], BandSeries) else Posterior)(**fields)

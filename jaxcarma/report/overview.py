@@ -46,8 +46,8 @@ def draw_series(axis: Any, post: Result) -> None:
         times = np.union1d(times, np.linspace(own[0], own[-1], _BAND_POINTS // 2))
     models = post._models(int(np.clip(_VALUES_SMOOTHED // len(own), 1, 50)))
     draw_smoothed(axis, prediction.predict(post, models, times, noise=False))
-    axis.set_ylabel(textwrap.fill(series.name[:60], 30), **LITERAL)
-    axis.set_xlabel(prediction.time_label(series))
+    prediction.label_value_axis(axis, series)
+    prediction.label_time_axis(axis, series)
     axis.legend(
         frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98)
     )
@@ -61,9 +61,20 @@ def draw_spectrum(axis: Any, post: Result, errors: np.ndarray) -> None:
     axis.loglog(view.bins / per, view.power * per, ".", color=GREY, ms=4, label=view.label)
     axis.fill_between(omega, band[0], band[2], color=INK, alpha=0.3, lw=0, label="95% band")
     axis.loglog(omega, band[1], color=INK, lw=1, label="posterior median")
+    if view.folded is not None:
+        omega, power = view.folded
+        label = "as sampled, with aliases and errors"
+        axis.loglog(omega / per, power * per, "--", color=ACCENT, lw=1, label=label)
     axis.set_xlabel(f"radians per {word}")
     axis.set_ylabel("spectral density")
-    axis.legend(frameon=False, fontsize="small", loc="lower left")
+    axis.legend(fontsize="small", loc="best", edgecolor="none")
+    periods = axis.secondary_xaxis("top", functions=(_period, _period))
+    periods.set_xlabel("period", fontsize="small")
+    periods.tick_params(labelsize="small")
+
+
+def _period(omega: np.ndarray) -> np.ndarray:
+    return 2 * np.pi / np.maximum(omega, 1e-300)
 
 
 def draw_marginal(axis: Any, name: str, values: np.ndarray) -> None:
@@ -83,6 +94,15 @@ def _draw_trace(axis: Any, values: np.ndarray, logarithmic: bool) -> None:
     axis.plot(np.arange(0, values.shape[1], stride), values[:8, ::stride].T, lw=0.4, alpha=0.7)
     axis.set(xlabel="draw", yscale="log" if logarithmic else "linear")
     axis.tick_params(labelsize="x-small")
+
+
+def draw_verdict(figure: Any, post: Result) -> None:
+    """With the warnings' codes, because a figure travels without the summary."""
+    lines = [post.verdict[:600]]
+    if codes := list(dict.fromkeys(one.code for one in post.findings)):
+        lines.append(f"This fit has warnings: {', '.join(codes)}. Its summary explains them.")
+    text = "\n".join(textwrap.fill(line, 150) for line in lines)
+    figure.supxlabel(text, fontsize="medium", **LITERAL)
 
 
 def figure_of(post: Result) -> Any:
@@ -120,5 +140,5 @@ def figure_of(post: Result) -> Any:
     draw_correlations(axes[0], errors, "residuals: autocorrelation")
     draw_quantiles(axes[1], errors, "residuals: QQ plot")
     draw_correlations(axes[2], errors**2, "squared residuals: autocorrelation")
-    bottom.supxlabel(textwrap.fill(post.verdict, 150), fontsize="medium")
+    draw_verdict(bottom, post)
     return figure

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -93,9 +92,9 @@ class Posterior(Result):
         ``regressors`` needs their future values: a row for each step, or a table with dates.
         """
         times = prediction.times_ahead(self.series, steps)
-        ahead = self.predict(times, regressors=regressors, draws=draws, noise=noise)
-        warn_of(findings := prediction.moved_start(self.series, ahead.times[0]))
-        return dataclasses.replace(ahead, findings=findings)
+        models = self._models(whole_number("draws", draws, 1))
+        ahead = prediction.predict(self, models, times, noise, regressors)
+        return prediction.with_findings(self, ahead, prediction.moved_start(self.series, times[0]))
 
     def predict(
         self, times: Any = None, *, regressors: Any = None, draws: int = 100, noise: bool = False
@@ -105,7 +104,8 @@ class Posterior(Result):
         sd. ``regressors`` are needed at times that are not the series' own; by default, a hole
         without them gives NaN."""
         models = self._models(whole_number("draws", draws, 1))
-        return prediction.predict(self, models, times, noise, regressors)
+        found = prediction.predict(self, models, times, noise, regressors)
+        return prediction.with_findings(self, found)
 
     def sample_paths(
         self, times: Any, count: int = 20, *, regressors: Any = None, seed: int = 0

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import re
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +15,7 @@ import numpy as np
 
 from jaxcarma.checks import finite_number, whole_number
 from jaxcarma.data import Series, continuation
-from jaxcarma.errors import Finding, InputError
+from jaxcarma.errors import Finding, InputError, warn_of
 from jaxcarma.likelihood.filtering import conditioning
 from jaxcarma.process.full_model import Model
 from jaxcarma.process.model import as_array
@@ -30,11 +33,15 @@ MAX_STEPS = 10_000_000
 MAX_PATH_VALUES = 200_000_000
 _MOST_DRAWN = 20_000
 _MODELS, _VALUES_FOR_A_CHANCE = 128, 20_000_000
+_FEW_CROSSINGS, _MANY_SPANS = 10, 20
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The mean and standard deviation at each of ``times``, with parameter uncertainty."""
+    """The mean and standard deviation at each of ``times``, with parameter uncertainty.
+
+    ``findings`` has any doubts about the prediction, and then those about the fit.
+    """
 
     times: np.ndarray
     mean: np.ndarray
@@ -72,6 +79,10 @@ class Prediction:
             raise InputError("This prediction was not made by a posterior, so it has no paths.")
         drawn = self._paths()[:, order]
         crossed = np.logical_or.accumulate(drawn < level if below else drawn > level, axis=1)
+        if (count := int(crossed[:, -1].sum())) < _FEW_CROSSINGS:
+            # About the upper end of a 95% Poisson interval.
+            bound = (count + 2 * count**0.5 + 3) / len(drawn)
+            warn_of([finding("rare_crossing", count=count, total=len(drawn), bound=bound)])
         return np.where(np.isnan(self.mean), np.nan, crossed.mean(axis=0)[np.argsort(order)])
 
     def to_frame(self) -> pd.DataFrame:
@@ -112,8 +123,8 @@ class Prediction:
             lw=0,
             label="95% band",
         )
-        axis.set_ylabel(series.name[:60], **plots.LITERAL)
-        axis.set_xlabel(time_label(series))
+        label_value_axis(axis, series)
+        label_time_axis(axis, series)
         axis.legend(frameon=False, fontsize="small")
         return figure
 
@@ -123,10 +134,21 @@ def labeller(series: Series) -> Any:
     return series.dates if series.origin else np.asarray
 
 
-def time_label(series: Series) -> str:
-    if series.origin:
-        return "date"
-    return f"time, in units of {series.unit}" if series.unit else "time"
+def label_time_axis(axis: Any, series: Series) -> None:
+    if (first := series.dates(series.start)) is None:
+        axis.set_xlabel(f"time, in units of {series.unit}" if series.unit else "time")
+        return
+    from matplotlib.dates import ConciseDateFormatter
+
+    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator(), first.tz))
+    axis.set_xlabel("date")
+
+
+def label_value_axis(axis: Any, series: Series) -> None:
+    """Magnitudes are drawn with the brightest at the top."""
+    axis.set_ylabel(textwrap.fill(series.name[:60], 30), **plots.LITERAL)
+    if re.fullmatch(r"(\w{1,3}_?)?mag(psf|_auto)?", series.name.lower()):
+        axis.invert_yaxis()
 
 
 def times_ahead(series: Series, steps: int) -> np.ndarray:
@@ -141,6 +163,16 @@ def moved_start(series: Series, first: float) -> tuple[Finding, ...]:
     dates = series.dates(first)
     start = f"time {first:.10g}" if dates is None else str(dates[0])
     return (finding("forecast_start", missing=series.trailing_missing, start=start),)
+
+
+def with_findings(post: Any, found: Prediction, more: tuple[Finding, ...] = ()) -> Prediction:
+    """Its own findings are raised as warnings. The fit's, which were raised then, follow them."""
+    series = found._series
+    spans = np.maximum(series.start - found.times, found.times - series.end).min() / series.span
+    if spans > _MANY_SPANS:
+        more += (finding("far_from_series", spans=spans, start=series.start, end=series.end),)
+    warn_of(more, stacklevel=4)
+    return dataclasses.replace(found, findings=(*more, *post.findings))
 
 
 class _Question(NamedTuple):

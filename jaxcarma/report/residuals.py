@@ -152,9 +152,11 @@ def judge(
     noise: bool = False,
     terms: Terms = NO_TERMS,
     law: Collection[str] = (),
+    alone: bool = True,
 ) -> Verdict:
     """``fitted`` is p + q, ``noise`` says whether the model has observation noise, and ``law``
-    names any parameters of the driver and the volatility."""
+    names any parameters of the driver and the volatility. Only a series that is ``alone``, and not
+    one of several bands, can be advised to fit those."""
     linear = autocorrelations(residuals)
     rejections = _rejections(series, residuals, linear, fitted, noise, terms)
     findings = [one for _, one in rejections]
@@ -172,14 +174,14 @@ def judge(
     if changing_variance(residuals):
         sentences.append(
             "Their squares are autocorrelated: the volatility changes over time, which no CARMA "
-            'model describes. volatility="moving" allows for it.'
+            "model describes." + ' volatility="moving" allows for it.' * alone
         )
     skewness, kurtosis = shape(residuals)
     # The price transform is not Gaussian even when the returns are.
     if not_gaussian(residuals) and not series.transform:
         # An infinitely divisible law has no negative excess kurtosis.
         cause = (
-            'a driver with jumps allows: driver="nig" fits one'
+            "a driver with jumps allows" + ': driver="nig" fits one' * alone
             if kurtosis > 0
             else "no Lévy driver explains"
         )

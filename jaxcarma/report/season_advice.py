@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxcarma.data import Series, seasons, units
 from jaxcarma.data.seasons import Period
 from jaxcarma.data.terms import Terms
@@ -18,6 +20,8 @@ _CALENDAR = {
 """Each period with the highest harmonic that is ascribed to it."""
 _OTHER_HARMONICS = 6
 _FEWEST_CYCLES = 1.5
+_ALIKE, _MOST_TIMES = 0.8, 2000
+"""The correlation above which two sinusoids are aliases, and the times on which it is measured."""
 
 
 def is_whole(period: float, series: Series) -> bool:
@@ -43,6 +47,24 @@ def _calendar(series: Series) -> dict:
     return {x if isinstance(x, str) else x / amount: most for x, most in known.items()}
 
 
+def _aliased_harmonic(
+    series: Series, highest: Mapping[Period, int], line: Line
+) -> tuple[Period, int] | None:
+    """The harmonic of a known season that looks most like the line at these times. With nightly
+    values, that is one a whole number of cycles a day away from it."""
+    assert series.times is not None
+    times = series.times[:: 1 + len(series.times) // _MOST_TIMES] / series.delta
+    likeness = {}
+    for period, most in highest.items():
+        omega = 2 * math.pi * series.delta / seasons.length_of(period, series)
+        for harmonic in range(1, most + 1):
+            apart = line.omega + harmonic * omega * np.array([-1, 1])
+            near = apart[:, None, None] + line.width * np.linspace(-1 / 3, 1 / 3, 5)[:, None]
+            likeness[period, harmonic] = np.abs(np.exp(1j * near * times).mean(axis=-1)).max()
+    best = max(likeness, key=likeness.__getitem__, default=None)
+    return best if best and likeness[best] > _ALIKE else None
+
+
 def _season_of(series: Series, known: Mapping[Period, int], line: Line) -> tuple[Period, int]:
     frequency, width = (x / (2 * math.pi * series.delta) for x in line)
     calendar = _calendar(series)
@@ -56,6 +78,8 @@ def _season_of(series: Series, known: Mapping[Period, int], line: Line) -> tuple
         fits = 1 <= harmonic <= most and sampled and _FEWEST_CYCLES * length <= series.span
         if fits and abs(frequency - harmonic / length) < width / 3:
             return spelling.get(round(math.log(length), 9), period), harmonic
+    if series.times is not None and (found := _aliased_harmonic(series, others, line)):
+        return found
     whole = float(f"{max(round(1 / frequency / series.delta), 2) * series.delta:.12g}")
     if series.times is None and abs(frequency - 1 / whole) < width / 10:
         return whole, 1

@@ -13,11 +13,11 @@ from jax import Array
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.likelihood.spectral import bins, fourier, uneven
 from jaxcarma.process import polynomials
-from jaxcarma.process.model import CARMA
+from jaxcarma.process.model import CARMA, spectral_density
 from jaxcarma.runtime.programs import Program
 from jaxcarma.runtime.stepping import in_batches
 
-_POINTS = 1024
+_POINTS, _LEVELS = 1024, (0.025, 0.5, 0.975)
 _VISIBLE_LEAK = 5.0
 _BELOW_THE_BREAK = 10.0
 
@@ -29,6 +29,9 @@ class View(NamedTuple):
     omega: np.ndarray
     band: np.ndarray
     """The spectrum's 2.5%, 50% and 97.5% points at each of ``omega``."""
+    folded: tuple[np.ndarray, np.ndarray] | None = None
+    """At uneven times, the band is of the process itself, which they can show at any frequency.
+    These are then the frequencies and the median of the spectrum that the points should follow."""
 
 
 @Program
@@ -36,15 +39,16 @@ def _spectra(omega: Array, models: CARMA) -> Array:
     return jax.vmap(lambda model: model.aliased_spectrum(omega, 1.0))(models)
 
 
-def _frequencies(mode: CARMA, lowest: float) -> np.ndarray:
+def _frequencies(mode: CARMA, lowest: float, folded: bool = True) -> np.ndarray:
     """Evenly spaced in the logarithm from below the slowest break, and close together across each
-    resonance."""
+    resonance. If the spectrum is not ``folded``, they reach beyond the fastest resonance."""
     roots = polynomials.roots(mode.alpha)
     lowest = min(lowest, np.abs(roots).min() / _BELOW_THE_BREAK)
-    folded = np.abs((roots.imag + math.pi) % (2 * math.pi) - math.pi)
-    near = folded[:, None] + roots.real[:, None] * np.sinh(np.linspace(-5, 5, 41))
-    near = near[(near > lowest) & (near < math.pi)]
-    return np.sort(np.append(near, np.geomspace(lowest, math.pi, _POINTS - len(near))))
+    peaks = np.abs((roots.imag + math.pi) % (2 * math.pi) - math.pi if folded else roots.imag)
+    highest = math.pi if folded else max(math.pi, 3 * peaks.max())
+    near = peaks[:, None] + roots.real[:, None] * np.sinh(np.linspace(-5, 5, 41))
+    near = near[(near > lowest) & (near < highest)]
+    return np.sort(np.append(near, np.geomspace(lowest, highest, _POINTS - len(near))))
 
 
 def _of_residuals(observations: Observations, errors: np.ndarray) -> fourier.Fourier:
@@ -71,7 +75,7 @@ def view(observations: Observations, mode: CARMA, models: CARMA, errors: np.ndar
     else:
         label, transform = "periodogram, binned", observations.fourier
     omega = _frequencies(mode, transform.omega()[0])
-    band = np.quantile(in_batches(_spectra, omega, models, 16), [0.025, 0.5, 0.975], axis=0)
+    band = np.quantile(in_batches(_spectra, omega, models, 16), _LEVELS, axis=0)
     if observations.yerr is not None:
         band += np.median(observations.yerr[~np.isnan(observations.values)] ** 2) / (2 * math.pi)
     power = transform.power()
@@ -82,6 +86,9 @@ def view(observations: Observations, mode: CARMA, models: CARMA, errors: np.ndar
     centres = transform.omega((edges[:-1] + edges[1:] - 1) / 2)
     power = np.add.reduceat(power, edges[:-1] - 1) / np.diff(edges)
     delta, scale, _ = dataclasses.astuple(observations.units)
-    return View(
-        label, centres / delta, power * delta * scale**2, omega / delta, band * delta * scale**2
-    )
+    height, folded = delta * scale**2, None
+    if observations.times is not None:
+        folded = omega / delta, band[1] * height
+        omega = _frequencies(mode, omega[0], folded=False)
+        band = np.quantile(spectral_density(models, omega[:, None]), _LEVELS, axis=1)
+    return View(label, centres / delta, power * height, omega / delta, band * height, folded)

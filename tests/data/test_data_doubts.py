@@ -50,3 +50,24 @@ def test_transformed_prices_are_not_called_prices():
 def test_times_in_the_place_of_delta_are_pointed_to_their_keyword():
     with pytest.raises(jc.InputError, match="times="):
         as_series(Y, np.arange(60.0))
+
+
+def test_errors_without_times_are_doubted():
+    rng = np.random.default_rng(0)
+    y, yerr = rng.normal(size=60), rng.uniform(0.1, 0.2, 60)
+    filtered = pd.Series(y, 2 * np.arange(60))
+
+    def doubted(y, **given):
+        return [one.code for one in as_series(y, **given).findings] == ["errors_without_times"]
+
+    assert doubted(y, yerr=yerr) and doubted(filtered, yerr=yerr)
+    assert not doubted(y, yerr=yerr, delta=1) and not doubted(y, yerr=0.1)
+    assert not doubted(filtered.rename_axis("day"), yerr=yerr)
+
+
+def test_a_column_of_times_taken_for_the_values_is_doubted(tmp_path):
+    rng = np.random.default_rng(0)
+    np.savetxt(path := tmp_path / "curve.txt", np.c_[np.sort(rng.random(60)), rng.random(60)])
+    for column, expected in [(1, ["values_look_like_times"]), (2, [])]:
+        series = jc.read_series(path, column=column, time="none")
+        assert [one.code for one in series.findings] == expected

@@ -117,3 +117,31 @@ def test_fourier_methods_need_a_complete_series(name):
 def test_bad_times_and_errors_are_refused(arguments, message):
     with pytest.raises(jc.InputError, match=message):
         jc.likelihood.kalman([1.0, 2.0, 3.0], **arguments)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_negative_noise_is_impossible(name):
+    model = unchecked(MODEL.alpha, MODEL.beta, MODEL.sigma2, np.float64(-1e-3), MODEL.mean)
+    y = np.resize(Y, 1200) if name == "kalman" else Y
+    assert evaluate(BUILDERS[name](y), model) == -np.inf
+
+
+def test_errors_about_the_times_name_the_remedy():
+    for times, yerr, words in [
+        ([0, 2, 1], 0.1, "position 2. Sort"),
+        ([0, 2, 1], None, "position 2. Sort"),
+        ([0, 1, 1], None, "position 2 repeats. Repeated times need yerr"),
+    ]:
+        with pytest.raises(jc.InputError, match=words):
+            jc.likelihood.kalman(Y[:3], times=times, yerr=yerr)
+    with pytest.raises(jc.InputError, match="delta cannot be traced"):
+        jax.eval_shape(lambda delta: jc.likelihood.kalman(Y, delta), 0.5)
+
+
+@pytest.mark.filterwarnings("error::jaxcarma.JaxcarmaWarning")
+def test_float32_times_are_reported_only_if_their_rounding_matters():
+    times = 0.02 * np.arange(41)
+    for fine in (times.astype(np.float32), 60_000 + times, np.float32(1e6 + np.arange(41))):
+        jc.likelihood.kalman(Y, times=fine)
+    with pytest.warns(jc.JaxcarmaWarning, match="rounded to about 0.0039"):
+        jc.likelihood.kalman(Y, times=np.float32(60_000 + times))

@@ -244,7 +244,9 @@ def _finest(table: Table, candidates: list[list[int]], options: ReadOptions) -> 
     if all(offsets[k].shape == first.shape and np.allclose(offsets[k], first) for k in best):
         return candidates[best[0]]
     spelled = (",".join(table.names[i] for i in candidates[k]) for k in best)
-    raise InputError(f"The times could be any of {listed(spelled)}. Choose one with --time.")
+    raise InputError(
+        f"The times could be any of {listed(spelled)}. Choose one with --time (time=)."
+    )
 
 
 def _are_errors_of(table: Table, errors: int, values: int) -> bool:

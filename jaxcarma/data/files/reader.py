@@ -33,7 +33,7 @@ from jaxcarma.data.quantities import error_factor
 from jaxcarma.data.remarks import Remarks, counted, printable
 from jaxcarma.data.repeats import settle_repeats
 from jaxcarma.data.rows import Rows
-from jaxcarma.data.screening import without_codes, without_masked
+from jaxcarma.data.screening import warn_of_rising_values, without_codes, without_masked
 from jaxcarma.data.series import Series
 from jaxcarma.data.timecolumn import NOT_A_TIME
 from jaxcarma.data.times import Times
@@ -168,6 +168,8 @@ class Reader:
         times = (
             None if self._times is None else self._in_zone(self._times.take(which), empty, remarks)
         )
+        if times is None:
+            warn_of_rising_values(values, remarks)
         weekends = options.weekends or ("skip" if options.transform else None)
         rules = Rules(
             options.delta, options.duplicates, weekends, True, rows, noise and not options.transform

@@ -184,7 +184,7 @@ def on_the_residuals(
     """``filtered`` has each band's residuals and their variances, beside its values."""
     series, errors = prepared.series, [one.residual for one in filtered]
     each = [
-        residuals.judge(one, own, sum(mode.order), noise, prepared.terms)
+        residuals.judge(one, own, sum(mode.order), noise, prepared.terms, alone=False)
         for one, own in zip(series.each, errors, strict=True)
     ]
     findings = of_each_band(series.labels, [one.findings for one in each])

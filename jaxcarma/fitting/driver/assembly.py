@@ -15,11 +15,12 @@ from jaxcarma.errors import Finding
 from jaxcarma.fitting import advice as gaussian_advice
 from jaxcarma.fitting import assembly, detrending, estimates, run, sandwich, scores, season_search
 from jaxcarma.fitting.driver import advice, planning, search, selection, starts
-from jaxcarma.fitting.plan import Plan, Sample
+from jaxcarma.fitting.plan import Plan, Sample, Search
 from jaxcarma.fitting.settings import Settings
 from jaxcarma.likelihood.observations import Observations
 from jaxcarma.process.full_model import Model
 from jaxcarma.report import diagnostics, remedies, residuals
+from jaxcarma.report.findings import finding
 from jaxcarma.report.posterior import Posterior
 from jaxcarma.report.result import labelled
 from jaxcarma.runtime.keys import Key
@@ -89,6 +90,32 @@ def _details(found: search.Found, drawn: Sample) -> dict[str, float]:
     return details
 
 
+def _sampled(
+    gaussian: starts.Gaussian,
+    settings: Settings,
+    asked: Collection[str],
+    key: Key,
+    progress: Progress,
+) -> Steps[tuple[search.Found, Search, Sample, list[Finding]]]:
+    """If the chains find a better region than the search did, both start again from there."""
+    named = functools.partial(_named, gaussian.search.observations)
+    known: list[np.ndarray] = []
+    while True:
+        found = yield from search.find(gaussian, settings, key.child("driver"), progress, known)
+        plan = yield from planning.build(found, settings, key.child("plan"))
+        chains = gaussian.search._replace(
+            space=plan.space, settings=settings.stopping_early(asked, _WARMUP)
+        )
+        check = functools.partial(planning.check, found)
+        drawn = yield from run.sample(chains, plan, named, key, progress, check)
+        higher = yield from search.above_the_mode(found, drawn.draws)
+        if higher is None:
+            return found, chains, drawn, []
+        if known or not drawn.draws.complete:
+            return found, chains, drawn, [finding("missed_mode", gain=higher[1])]
+        known.append(higher[0])
+
+
 def fit_with_law(
     series: Series, settings: Settings, progress: Progress, asked: Collection[str]
 ) -> Steps[Posterior]:
@@ -111,17 +138,10 @@ def fit_with_law(
 
         progress("Finding the mode", 0, 0)
         gaussian = yield from starts.gaussian_fit(observations, settings.order, settings, key)
-        found = yield from search.find(gaussian, settings, key.child("driver"), progress)
-        plan = yield from planning.build(found, settings, key.child("plan"))
         observations = gaussian.search.observations
-        chains = gaussian.search._replace(
-            space=plan.space, settings=settings.stopping_early(asked, _WARMUP)
-        )
-        named, check = (
-            functools.partial(_named, observations),
-            functools.partial(planning.check, found),
-        )
-        drawn = yield from run.sample(chains, plan, named, key, progress, check)
+        named = functools.partial(_named, observations)
+        found, chains, drawn, doubts = yield from _sampled(gaussian, settings, asked, key, progress)
+        plan, findings = drawn.plan, findings + doubts
 
         draws = uncalibrated = named(drawn.plan, drawn.draws.positions)
         details, best = _details(found, drawn), named(drawn.plan, found.modes[0].position)

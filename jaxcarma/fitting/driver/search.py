@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxcarma.likelihood.mixture import rules
 from jaxcarma.runtime.keys import Key
 from jaxcarma.runtime.progress import Progress
 from jaxcarma.runtime.stepping import Steps
+from jaxcarma.sampling.chains import Draws
 from jaxcarma.sampling.newton import Mode, distinct
 
 _SHORTEST_OVERLAP, _MARGIN = 32, 4
@@ -25,6 +27,7 @@ _FEWEST_BLOCKS = 10
 _SHORTEST_GROUP, _FEWEST_GROUPS = 128, 20
 _MOST_UPDATES = {True: 50_000_000, False: 4_000_000}
 """In one pass of a refined filter: if the chains are likely to subsample it, and if not."""
+_MISSED = 2.0
 SURE = 3.0
 """Standard errors beyond which a bias is not chance."""
 
@@ -94,11 +97,27 @@ def at_modes(sweep: Sweep, positions: np.ndarray, settings: Settings, key: Key) 
     return Found(sweep, next(one for one in optima if one.mode is best[0]), best, overlap)
 
 
+def above_the_mode(found: Found, draws: Draws) -> Steps[tuple[np.ndarray, float] | None]:
+    """The best draw and its gain in log-density, if that shows that the search missed a mode."""
+    mode, levels = found.modes[0], draws.stats["lp"]
+    if not levels.max() > mode.log_density + _MISSED:
+        return None
+    best = draws.positions[np.unravel_index(levels.argmax(), levels.shape)]
+    own, at_mode = yield from found.sweep.log_densities(np.array([best, mode.position]))
+    return (best, float(own - at_mode)) if own > at_mode + _MISSED else None
+
+
 def find(
-    gaussian: starts.Gaussian, settings: Settings, key: Key, progress: Progress
+    gaussian: starts.Gaussian,
+    settings: Settings,
+    key: Key,
+    progress: Progress,
+    known: Sequence[np.ndarray] = (),
 ) -> Steps[Found]:
-    """The filter is refined for as long as it shows a bias, and a finer one is affordable."""
+    """The filter is refined for as long as it shows a bias, and a finer one is affordable.
+    ``known`` are further starting points."""
     sweep, positions = yield from first_guesses(gaussian, settings, key.child("starts"))
+    positions = np.vstack([positions, *known])
     tried: list[tuple[float, Found]] = []
     for level, rule in enumerate(rules.rules_for(settings.driver, sweep.space.order)):
         if tried and rule.work * sweep.n > _MOST_UPDATES[bool(tried[-1][1].overlap)]:

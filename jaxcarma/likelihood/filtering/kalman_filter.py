@@ -12,13 +12,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcarma.checks import positive_number
 from jaxcarma.errors import InputError
 from jaxcarma.likelihood.filtering import lanes, layout, steady
 from jaxcarma.likelihood.filtering.deviance import deviances
 from jaxcarma.likelihood.filtering.kalman_step import Innovation
 from jaxcarma.likelihood.filtering.steady import CHUNK
-from jaxcarma.likelihood.inputs import impossible_if_nan, vector
+from jaxcarma.likelihood.inputs import (
+    concrete_interval,
+    impossible_if_nan,
+    require_order,
+    vector,
+    warn_of_rounding,
+)
 from jaxcarma.process.full_model import Model, process_of
 from jaxcarma.process.model import CARMA, is_traced, ladder, on_device
 from jaxcarma.process.polynomials import namespace
@@ -94,7 +99,7 @@ def _log_density(data: Kalman, model: CARMA) -> Array:
     else:
         deviance = deviances(system_of(model), data.in_lanes(), data.options)[0, 0]
     # A NaN mean would otherwise pass for a series with nothing observed.
-    return impossible_if_nan(-deviance / 2 + 0 * model.mean)
+    return impossible_if_nan(-deviance / 2 + 0 * model.mean, model.noise)
 
 
 def build(
@@ -135,14 +140,13 @@ def checked_gaps(n: int, delta: Any, times: Any, ties: bool) -> Any:
     if (delta is None) == (times is None):
         raise InputError("Give either delta, for regular times, or times; not both or neither.")
     if times is None:
-        return positive_number("delta", delta)
+        return concrete_interval(delta)
+    warn_of_rounding(times)
     gaps = gaps_before(vector("times", times, n))
     if is_traced(gaps):
         # Times out of order then give a density of zero, and not a wrong one.
         return jnp.where(gaps >= 0, gaps, jnp.nan)
-    if not (right := gaps[1:] >= 0 if ties else gaps[1:] > 0).all():
-        rule = "not decrease" if ties else "increase strictly, unless there is yerr"
-        raise InputError(f"times must {rule}, but they do not at position {1 + np.argmin(right)}.")
+    require_order(gaps[1:], ties)
     return gaps
 
 

@@ -111,7 +111,7 @@ class Multiband:
 def _log_density(data: Multiband, model: Bands) -> Array:
     known = ((data.band >= 0) & (data.band < len(model.lag))).all()
     value = -data.products(model).deviance / 2 + 0 * (model.mean + model.lag).sum()
-    return impossible_if_nan(jnp.where(known, value, jnp.nan))
+    return impossible_if_nan(jnp.where(known, value, jnp.nan), model.noise)
 
 
 @pytree

@@ -75,7 +75,7 @@ def _log_density(data: Exact, model: CARMA) -> Array:
     J = jax.lax.complex(data.coefficient[0] - level, data.coefficient[1])
     found = without_leak(data, model, J[None])
     squares = (found.columns[0] ** 2 * found.weight).sum() + (data.scatter * found.precision).sum()
-    return impossible_if_nan(-(found.log_determinant + squares) / 2)
+    return impossible_if_nan(-(found.log_determinant + squares) / 2, model.noise)
 
 
 def without_leak(data: Exact, model: CARMA, J: Array) -> WithoutLeak:

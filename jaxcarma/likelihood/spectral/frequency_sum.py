@@ -60,8 +60,13 @@ class Whittle:
         return _sum(self, model)
 
 
+def _noise_of(model: Any) -> Any:
+    """The parameters of a user's own spectrum have none that we know of."""
+    return model.noise if isinstance(model, CARMA) else 0.0
+
+
 def _sum(likelihood: Whittle, model: Any) -> Array:
-    return impossible_if_nan(likelihood.terms(model).sum())
+    return impossible_if_nan(likelihood.terms(model).sum(), _noise_of(model))
 
 
 _compiled_sum = jax.jit(_sum)
@@ -98,7 +103,7 @@ class WhittleInRows:
         return self._each_row(model, lambda terms: terms).ravel()
 
     def __call__(self, model: Any) -> Array:
-        return impossible_if_nan(self._each_row(model, jnp.sum).sum())
+        return impossible_if_nan(self._each_row(model, jnp.sum).sum(), _noise_of(model))
 
     @property
     def cost(self) -> int:
