@@ -14,7 +14,7 @@ docs: $(VENV)/.installed-dev
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
 
-# The notebooks, the benchmarks and the documentation's code, all at reduced sizes.
+# The tests that compile longest, the documentation's code, the notebooks and the benchmarks.
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
 

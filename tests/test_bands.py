@@ -88,6 +88,7 @@ def test_other_units_and_another_reference_give_the_same_posterior(shared):
         assert scipy.stats.ks_2samp(mine.ravel(), theirs.ravel()).statistic < 0.07
 
 
+@pytest.mark.slow
 def test_a_lag_with_many_peaks_has_the_posterior_of_dense_quadrature():
     """Tight priors hold the process, so a grid over the lag and the gain is the whole posterior."""
     data = observed(SHARED, 24, 2, error=0.5)
@@ -219,6 +220,7 @@ def test_bic_prefers_the_true_coupling_and_the_maximum_is_the_dense_one(correlat
     assert found == pytest.approx(-scipy.optimize.minimize(deviance, start).fun, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_command_line_and_a_survey(shared, tmp_path, monkeypatch, capsys):
     def run(line):
         with pytest.raises(SystemExit) as stop:
@@ -250,6 +252,7 @@ def test_the_command_line_and_a_survey(shared, tmp_path, monkeypatch, capsys):
     assert "Band 'g'" in short["error"]
 
 
+@pytest.mark.slow
 def test_a_single_band_has_the_posterior_of_one_series():
     data = observed(jc.SharedCARMA([0.05], gain=[1.0]), 100, 4)
     band, series = fit(data), fit(data | {"bands": None}, ess=2000)
@@ -266,6 +269,7 @@ def test_correlations_that_only_the_prior_holds_down_are_reported():
     assert "prior_on_correlations" in codes(post)
 
 
+@pytest.mark.slow
 def test_a_band_has_only_the_seasons_that_its_sampling_resolves():
     y = jc.simulate(dataclasses.replace(SHARED, lag=0.0, noise=0.01), 200)
     hours = pd.date_range("2024", periods=200, freq="3h")
@@ -335,6 +339,7 @@ def test_subsampling_bands_at_two_rates_gives_the_filters_posterior():
     assert_recovers(few, "lag", truth.lag)
 
 
+@pytest.mark.slow
 def test_a_missing_lag_is_seen_in_the_residuals():
     post = fit(observed(SHARED, 160, 0))
     assert codes(post)[0] == "coupling_misfit" and "lags=" in post.warnings[0]
@@ -349,6 +354,7 @@ def test_the_quasars_maxima_are_those_of_other_packages(real_data):
     assert bands.n == 307 and table["loglik"].round(2).tolist() == [287.42, 294.93]
 
 
+@pytest.mark.slow
 def test_ngc_5548s_first_season_has_the_published_lag(real_data):
     """Peterson et al. (1991) give about 20 days, and EzTaoX 0.2.0's maximum is at 21.64."""
     paths = [real_data(f"ngc5548_{name}.txt") for name in ("c5100", "hbeta")]

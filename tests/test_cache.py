@@ -129,6 +129,7 @@ print(sum("compile" in name for name in events), repr(float(post.draws["alpha"].
 """
 
 
+@pytest.mark.slow
 def test_processes_share_programs_between_series_of_nearby_lengths(folder, tmp_path):
     def start(name):
         command = [sys.executable, "-W", "ignore", "-c", FIT, tmp_path / name]

@@ -20,6 +20,7 @@ def density(theta, omega):
     return slow.spectrum(omega) + ringing.spectrum(omega)
 
 
+@pytest.mark.slow
 def test_a_sum_of_components_is_recovered_with_and_without_subsampling():
     settings = {"tolerance": 0.02, "draws": 1000, "warmup": 1000, "progress": False}
     part = jc.fit_spectrum(Y, 1.0, density, PRIOR, **settings)

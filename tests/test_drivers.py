@@ -98,6 +98,7 @@ def test_scores_follow_the_fitted_law_and_survive_a_file(post, tmp_path):
         post.to_arviz(log_likelihood=True)
 
 
+@pytest.mark.slow
 def test_jumps_and_signs_are_found_through_holes_errors_and_a_regression():
     rng, model = np.random.default_rng(0), jc.CARMA([0.7, 1.0], [-0.7], 0.5)
     jumps = CompoundPoisson(0.3, mean=0.3, variance=0.91)
@@ -129,6 +130,7 @@ def test_jumps_and_signs_are_found_through_holes_errors_and_a_regression():
     assert abs(scaled.mean()) < 0.2 and scaled.std() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_prior_for_beta_is_signed_and_a_brownian_series_is_noticed():
     y = jc.simulate(jc.CARMA([0.7, 1.0], [0.7]), 1000, 0.5)
     prior = {"beta": distributions.Uniform(-2.0, 0.0), "driver_shape": distributions.Gamma(9, 0.1)}
@@ -144,6 +146,7 @@ def clustered(n):
     return np.convolve(scale * rng.standard_normal(n), 0.7 ** np.arange(40))[:n]
 
 
+@pytest.mark.slow
 def test_clustering_is_noticed_and_a_moving_volatility_fits_it():
     y = clustered(1400)
     constant = fit(y[:1000], 1.0, (1, 0), driver="nig", calibrate=True, ess=200)
@@ -162,6 +165,7 @@ def test_rounded_values_are_noticed():
     assert "tied_values" in codes(fit(Y[:1000].round(1), 0.5, (1, 0), driver="nig", ess=100))
 
 
+@pytest.mark.slow
 def test_a_biased_filter_is_refined_or_reported(monkeypatch):
     y = jc.simulate(jc.CARMA([2.0]), 1000, 1.0, NormalInverseGaussian(0.2, 0.3))
     monkeypatch.setitem(rules._RULES, "nig", ([rules.Rule(1, 12), rules.Rule(8, 16)], []))
@@ -178,6 +182,7 @@ def test_a_biased_filter_is_refined_or_reported(monkeypatch):
     assert moved * stated["shifts"][0] > 0
 
 
+@pytest.mark.slow
 def test_a_long_series_is_subsampled_and_matches_the_full_chain():
     y = jc.simulate(OU, 10_000, 0.2, JUMPS)
     few, full = (fit(y, 0.2, (1, 0), driver="jumps", method=x) for x in ("auto", "kalman"))

@@ -113,10 +113,35 @@ def test_the_recipes_for_a_parameter_and_a_likelihood_work(run, tmp_path):
     assert "error_scale" in run(sys.executable, "-c", WITH_THE_ADDITIONS)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
-def test_a_notebook_runs_and_names_its_device(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXCARMA_QUICK", "1")
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+# Each of these runs after the notebook's cell that is tagged "parameters".
+SMALLER = {
+    "application": "n, max_p, lengths = 4_002, 1, {'draws': 100, 'warmup': 100}",
+    "custom_spectrum": "n, draws, tolerance = 2_001, 500, 0.02",
+    "experiment1": "repeats = 20",
+    "experiment2": "n, draws, warmup = 4_001, 100, 100",
+    "hierarchical": "count, n, draws = 3, 40, 30",
+    "survey": "count = 4",
+}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_is_stored_whole_with_its_outputs(path):
+    cells = nbformat.read(path, as_version=4).cells
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert "%pip install" in code[0].source and "Running on" in code[1].outputs[0].text
+    assert cells[-1].source.startswith("## What we learnt")
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    errors = [out.text for cell in code for out in cell.outputs if out.get("name") == "stderr"]
+    assert all(text.startswith("JaxcarmaWarning") for text in errors)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_runs_and_names_its_device(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        if "parameters" in cell.metadata.get("tags", []):
+            cell.source += "\n" + SMALLER[path.stem]
     nbclient.NotebookClient(
         notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}
     ).execute()

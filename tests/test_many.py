@@ -179,6 +179,7 @@ print(json.dumps([jax.device_count(), repr(error), means]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_give_the_same_results(tmp_path):
     np.savez(tmp_path / "series.npz", *SERIES)
     with socket.socket() as probe:

@@ -60,6 +60,7 @@ def test_noise_is_recovered(method):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_settings_run():
     y = jc.simulate(ROUGH, N, 0.1)
     post = fit(

@@ -140,6 +140,7 @@ def third_order():
 
 
 @pytest.mark.parametrize(("sampler", "draws"), [("mixed", 5_000), ("random-walk", 25_000)])
+@pytest.mark.slow
 def test_a_fit_of_third_order(sampler, draws):
     y, expected = third_order()
     assert_agrees(jc.fit(y, 0.5, (3, 1), sampler=sampler, draws=draws, progress=False), *expected)

@@ -142,6 +142,7 @@ def test_the_pointwise_log_likelihood_leaves_one_value_out(post):
     assert elpd == pytest.approx(expected.sum(), abs=15)
 
 
+@pytest.mark.slow
 def test_nuts_takes_a_regression(post):
     nuts = fit(Y[:300], regressors=X, sampler="nuts", draws=500, warmup=300, **TERMS).summary()
     table = post.summary()
@@ -174,6 +175,7 @@ def long():
     ("method", "holes"),
     [("whittle", 0), ("subsample", 0), ("kalman-subsample", 0), ("exact", 3)],
 )
+@pytest.mark.slow
 def test_every_method_gives_the_exact_posterior(long, method, holes):
     y, regressors, exact = long
     y = y.drop(y.index[100 : 100 + holes])
@@ -211,6 +213,7 @@ def test_a_regression_that_cannot_be_fitted_names_its_column(keywords, cause):
         fit(**{"y": Y, "order": (1, 0)} | keywords)
 
 
+@pytest.mark.slow
 def test_a_survey_and_order_selection_take_a_regression(post):
     first, second = jc.fit_many(
         [Y[:300], Y[:300]], regressors=[X, X.assign(shut=False)], progress=False, **TERMS
@@ -225,6 +228,7 @@ def test_a_survey_and_order_selection_take_a_regression(post):
 @pytest.mark.parametrize(
     ("name", "label"), [("daily_cycle_5min", "1D"), ("annual_cycle_daily", "1Y")]
 )
+@pytest.mark.slow
 def test_the_advice_and_the_search_find_the_calendars_cycles(name, label):
     series = jc.read_series(CASES / f"{name}.csv")
     advice = fit(series, order=(1, 0)).findings[0]
@@ -242,6 +246,7 @@ def test_the_search_takes_a_line_and_leaves_a_sharp_resonance():
     assert period == pytest.approx(17.321, abs=0.002)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_main_tides(real_data):
     series = jc.read_series(real_data("tide_honolulu_2010_hourly.asc"))
     hours = 24 * fit(series, order=(1, 0), seasons="auto", draws=100).seasons()["period"].to_numpy()

@@ -190,6 +190,7 @@ class TestInBlocks:
         assert_smoothed(data, model, times, y, yerr, run)
 
     @pytest.mark.parametrize("errors", [0.1, 0.0], ids=["plain", "factored"])
+    @pytest.mark.slow
     def test_gradient_in_the_model_and_the_times(self, errors, monkeypatch):
         rng = np.random.default_rng(0)
         times, y = np.cumsum(rng.uniform(0.2, 1.0, 40)), rng.standard_normal(40)

@@ -41,6 +41,7 @@ def test_it_agrees_with_a_particle_filter_at_uneven_times(driver):
     assert density(jc.CARMA([0.7, 1.0], [-0.7], noise=0.012), driver) < oracle - 2
 
 
+@pytest.mark.slow
 def test_a_smooth_third_order_process_becomes_gaussian_with_its_driver():
     model, yerr = jc.CARMA([1.0, 4.35, 2.05], [1.0], mean=1.0), np.full(200, 0.02)
     times = TIMES + 500 * (TIMES > 15)
