@@ -173,7 +173,7 @@ def study(case: str, options: argparse.Namespace) -> tuple[harness.Row, dict[str
     found, methods = [], collections.Counter()
     for k in range(options.first, options.first + options.series):
         trial = CASES[case](np.random.default_rng([k, list(CASES).index(case)]))
-        post = jc.fit(**trial.arguments, ess=400, seed=k, progress=False)
+        post = jc.fit(**trial.arguments, method=options.method, ess=400, seed=k, progress=False)
         found.append(_ranks(trial, post))
         methods[post.method] += 1
         harness.note((case, k, found[-1], post.method, [x.code for x in post.findings]))
@@ -214,5 +214,6 @@ if __name__ == "__main__":
     flags = argparse.ArgumentParser(add_help=False)
     flags.add_argument("--series", type=int, default=500, help="how many for every case")
     flags.add_argument("--first", type=int, default=0, help="the first series' seed")
+    flags.add_argument("--method", default="auto", help="to see whether a fault is one method's")
     flags.add_argument("--figure", type=Path, help="a file for the histograms")
     harness.main(measure, __doc__, every_device=False, own_flags=[flags])

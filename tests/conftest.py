@@ -24,7 +24,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXCARMA_CACHE"] = _cache.name
 
 
-
 def _compile_the_tests_own_code_quickly():
     """Compiling is most of the tests' time. So what a test itself jits is not optimised, while the
     package's programs keep their options and XLA's defaults, as they do for a user."""

@@ -187,6 +187,7 @@ def test_every_method_gives_the_exact_posterior(long, method, holes):
     assert ("coefficients_error" in post.details) == ("subsample" in method)
 
 
+@pytest.mark.slow
 def test_a_polynomial_that_fails_its_check_gives_way_to_the_exact_term(long, monkeypatch):
     y, regressors, exact = long
     monkeypatch.setattr(interpolation, "TOLERANCE", 0.0)
@@ -238,6 +239,7 @@ def test_the_advice_and_the_search_find_the_calendars_cycles(name, label):
     assert not {"cycle", "near_unit_root"} & {one.code for one in post.findings}
 
 
+@pytest.mark.slow
 def test_the_search_takes_a_line_and_leaves_a_sharp_resonance():
     t, resonant = np.arange(4000), jc.simulate(jc.CARMA([0.002, 0.5]), 4000)
     assert fit(resonant, order=(1, 0), seasons="auto").coefficient_names == []

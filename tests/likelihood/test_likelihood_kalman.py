@@ -174,6 +174,7 @@ class TestInBlocks:
             np.testing.assert_allclose(evaluate(data, model), expected, rtol=1e-8)
 
     @pytest.mark.parametrize("name", SMOOTH)
+    @pytest.mark.slow
     def test_smoother(self, name):
         (model, delta), run = SMOOTH[name], quick(smooth)
         y = jc.simulate(model, 209, delta)
