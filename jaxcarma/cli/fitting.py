@@ -26,7 +26,7 @@ Files = Annotated[
         help="CSV, TSV or whitespace table; .npy, Parquet or xlsx. Several are several bands.",
     ),
 ]
-WRITTEN = ("posterior.nc", "summary.csv", "summary.json", "summary.html", "fit.png")
+WRITTEN = (files.POSTERIOR, "summary.csv", "summary.json", "summary.html", "fit.png")
 
 
 def _may_be_complete(draws: Path) -> bool:

@@ -74,7 +74,6 @@ def from_sample(observations: Observations, drawn: Sample, key: Key) -> Steps[Es
 
 def widened(found: Estimates, drawn: Sample, n: int, key: Key) -> Estimates:
     """With the adjustment that nobody asked for, which narrows nothing."""
-    space, positions = drawn.plan.space, drawn.draws.positions
-    moved = found.sandwich.within_mode(drawn.plan, positions, narrowest=1.0)
-    adjusted = models_at(space, moved, n, key)
+    positions = found.sandwich.within_mode(drawn.plan, drawn.draws.positions, narrowest=1.0)
+    adjusted = models_at(drawn.plan.space, positions, n, key)
     return found._replace(adjusted=adjusted, width_ratios=width_ratios(found.models, adjusted))

@@ -12,7 +12,14 @@ from jaxcarma.process.model import spectral_density
 from jaxcarma.report import band_prediction, coherence, overview, prediction
 from jaxcarma.report.band_result import BandResult
 from jaxcarma.report.diagnostics import thinned
-from jaxcarma.report.plots import LITERAL, draw_correlations, draw_quantiles, new_figure
+from jaxcarma.report.plots import (
+    LITERAL,
+    draw_correlations,
+    draw_quantiles,
+    label_time_axis,
+    label_value_axis,
+    new_figure,
+)
 
 _POINTS = 600
 _VALUES_SMOOTHED = 2_000_000
@@ -47,7 +54,7 @@ def _draw_bands(figure: Any, post: BandResult) -> None:
     errors = np.split(post.residuals(), np.cumsum([len(one.values) for one in post.series.each]))
     for b, (row, curve) in enumerate(zip(grid, _curves(post), strict=True)):
         overview.draw_smoothed(row[0], curve)
-        prediction.label_value_axis(row[0], curve._series)
+        label_value_axis(row[0], curve._series)
         row[0].set_ylabel(textwrap.fill(str(post.bands[b])[:40], 20), **LITERAL)
         draw_correlations(row[1], errors[b], "" if b else "residuals: autocorrelation")
         draw_quantiles(row[2], errors[b], "" if b else "residuals: QQ plot")
@@ -55,7 +62,7 @@ def _draw_bands(figure: Any, post: BandResult) -> None:
             axis.title.set_fontsize("medium")
             axis.set_xlabel(axis.get_xlabel() * (b == len(grid) - 1))
     grid[0, 0].set_title("each band, with its 95% band given all of them", fontsize="medium")
-    prediction.label_time_axis(grid[-1, 0], post.series.each[0])
+    label_time_axis(grid[-1, 0], post.series.each[0])
 
 
 def _draw_spectra(figure: Any, post: BandResult) -> None:

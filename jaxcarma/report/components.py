@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxcarma.data.seasons import Season, clock_of
-from jaxcarma.report import prediction
 from jaxcarma.report.diagnostics import thinned
-from jaxcarma.report.plots import ACCENT, GREY, INK, LITERAL
+from jaxcarma.report.plots import ACCENT, GREY, INK, LITERAL, labeller
 from jaxcarma.report.result import Result
 
 _DRAWS, _DRAWS_IN_A_BAND, _POINTS, _MOST_DRAWN = 4000, 200, 400, 20_000
@@ -66,7 +65,7 @@ def rows_needed(post: Result) -> int:
 
 def draw(figure: Any, post: Result) -> None:
     """The series with the whole regression, and then the trend, the regressors and the seasons."""
-    series, terms, when = post.series, post._terms, prediction.labeller(post.series)
+    series, terms, when = post.series, post._terms, labeller(post.series)
     seen = np.flatnonzero(~np.isnan(series.values))
     shown = series.take(seen[:: 1 + len(seen) // _MOST_DRAWN])
     times, columns = shown.model_times(), terms.own_columns(shown)

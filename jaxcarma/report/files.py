@@ -14,6 +14,9 @@ from typing import Any
 
 from jaxcarma.errors import InputError
 
+POSTERIOR = "posterior.nc"
+"""The saved fit, in a folder of results."""
+
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
     """As far as is allowed: only root may give a file away, and some disks have no modes."""

@@ -17,6 +17,9 @@ from jaxcarma.report.plots import (
     LITERAL,
     draw_correlations,
     draw_quantiles,
+    label_time_axis,
+    label_value_axis,
+    labeller,
     new_figure,
 )
 from jaxcarma.report.result import Result, labelled, observations_of
@@ -29,7 +32,7 @@ _VALUES_SMOOTHED = 2_000_000
 
 def draw_smoothed(axis: Any, smoothed: prediction.Prediction) -> None:
     """A series' values, under the smoothed process and its band."""
-    series, when = smoothed._series, prediction.labeller(smoothed._series)
+    series, when = smoothed._series, labeller(smoothed._series)
     offsets, values, yerr = series.observed()
     rows, few = slice(None, None, 1 + series.n // _MOST_DRAWN), series.n <= _MOST_BARS
     style = {"fmt": ".", "color": GREY, "ms": 3 if few else 1, "elinewidth": 0.5, "zorder": 1}
@@ -46,8 +49,8 @@ def draw_series(axis: Any, post: Result) -> None:
         times = np.union1d(times, np.linspace(own[0], own[-1], _BAND_POINTS // 2))
     models = post._models(int(np.clip(_VALUES_SMOOTHED // len(own), 1, 50)))
     draw_smoothed(axis, prediction.predict(post, models, times, noise=False))
-    prediction.label_value_axis(axis, series)
-    prediction.label_time_axis(axis, series)
+    label_value_axis(axis, series)
+    label_time_axis(axis, series)
     axis.legend(
         frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98)
     )

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from typing import Any
 
 import numpy as np
 
+from jaxcarma.data import Series
 from jaxcarma.report import residuals
 
 INK, ACCENT, GREY = "#1f4e79", "#d1603d", "#8a8a8a"
@@ -17,6 +20,28 @@ def new_figure(width: float, height: float) -> Any:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def labeller(series: Series) -> Any:
+    """From model times to what an axis shows."""
+    return series.dates if series.origin else np.asarray
+
+
+def label_time_axis(axis: Any, series: Series) -> None:
+    if (first := series.dates(series.start)) is None:
+        axis.set_xlabel(f"time, in units of {series.unit}" if series.unit else "time")
+        return
+    from matplotlib.dates import ConciseDateFormatter
+
+    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator(), first.tz))
+    axis.set_xlabel("date")
+
+
+def label_value_axis(axis: Any, series: Series) -> None:
+    """Magnitudes are drawn with the brightest at the top."""
+    axis.set_ylabel(textwrap.fill(series.name[:60], 30), **LITERAL)
+    if re.fullmatch(r"(\w{1,3}_?)?mag(psf|_auto)?", series.name.lower()):
+        axis.invert_yaxis()
 
 
 def draw_correlations(axis: Any, values: np.ndarray, title: str) -> None:

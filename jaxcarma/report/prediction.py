@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import re
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -103,7 +101,7 @@ class Prediction:
         margin = max(2 * np.ptp(times), 50 * series.delta)
         near = (own > min(times[0], own[-1]) - margin) & (own < max(times[-1], own[0]) + margin)
         shown = np.flatnonzero(near)[:: 1 + near.sum() // _MOST_DRAWN]
-        label = labeller(series)
+        label = plots.labeller(series)
         figure = plots.new_figure(9, 3.6)
         axis, (lower, upper) = figure.subplots(), self.interval()
         axis.plot(label(own[shown]), values[shown], ".", color=plots.GREY, ms=3, label="observed")
@@ -123,32 +121,10 @@ class Prediction:
             lw=0,
             label="95% band",
         )
-        label_value_axis(axis, series)
-        label_time_axis(axis, series)
+        plots.label_value_axis(axis, series)
+        plots.label_time_axis(axis, series)
         axis.legend(frameon=False, fontsize="small")
         return figure
-
-
-def labeller(series: Series) -> Any:
-    """From model times to what an axis shows."""
-    return series.dates if series.origin else np.asarray
-
-
-def label_time_axis(axis: Any, series: Series) -> None:
-    if (first := series.dates(series.start)) is None:
-        axis.set_xlabel(f"time, in units of {series.unit}" if series.unit else "time")
-        return
-    from matplotlib.dates import ConciseDateFormatter
-
-    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator(), first.tz))
-    axis.set_xlabel("date")
-
-
-def label_value_axis(axis: Any, series: Series) -> None:
-    """Magnitudes are drawn with the brightest at the top."""
-    axis.set_ylabel(textwrap.fill(series.name[:60], 30), **plots.LITERAL)
-    if re.fullmatch(r"(\w{1,3}_?)?mag(psf|_auto)?", series.name.lower()):
-        axis.invert_yaxis()
 
 
 def times_ahead(series: Series, steps: int) -> np.ndarray:
